@@ -1,0 +1,187 @@
+"""What makes an ``nn.Module`` a scikit-learn estimator.
+
+A subclass names its input kind and its fitted tensors, and writes ``_fit`` and ``forward`` on
+checked tensors. Conversion, checks, labels, blocks and saving happen here, once.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.utils import Tags
+from torch import Tensor
+
+from spdnet.classical import _inputs
+from spdnet.classical._state import FittedModule, supported
+from spdnet.signal._arrays import as_tensor, in_blocks
+
+
+class Estimator(BaseEstimator, FittedModule):
+    """``forward`` is the unchecked, traceable tensor path; the other methods check their input."""
+
+    _input: ClassVar[_inputs.InputKind] = "definite"
+    classes_: np.ndarray
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit on the trials along the first axis of X. A fit that fails changes nothing."""
+        return self._fit_checked(self._check_training(X), y, sample_weight)
+
+    def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
+        """Compute and ``_store`` the state, without writing to X.
+
+        ``y`` indexes ``classes_``, or is None if unsupervised; ``weights`` is ``(N,)``, by
+        default ones.
+        """
+        raise NotImplementedError
+
+    def _is_supervised(self) -> bool:
+        return False
+
+    def _input_kind(self) -> _inputs.InputKind:
+        return self._input
+
+    def _fit_checked(self, X: Tensor, y: Any, sample_weight: Any, **options: Any) -> Self:
+        weights = _inputs.check_weights(sample_weight, X)
+        classes, codes = self._encode(X, y, weights) if self._is_supervised() else (None, None)
+        before = dict(self.__dict__)
+        try:
+            with torch.no_grad(), torch.autocast(X.device.type, enabled=False):
+                self._start_fit(X, classes)
+                self._fit(X, codes, weights, **options)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _start_fit(self, X: Tensor, classes: np.ndarray | None) -> None:
+        self._reset()
+        self._trial_shape = tuple(X.shape[1:])
+        if classes is not None:
+            self.classes_ = classes
+
+    def _fit_part(self, part: "Estimator", X: Tensor, y: Any, weights: Tensor) -> None:
+        """Fit one of ``_parts`` on data that is already checked."""
+        is_supervised = part._is_supervised()
+        part._start_fit(X, self.classes_ if is_supervised else None)
+        part._fit(X, y if is_supervised else None, weights)
+
+    def _encode(self, X: Tensor, y: Any, weights: Tensor) -> tuple[np.ndarray, Tensor]:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} needs labels: call fit(X, y).")
+        classes, codes = _inputs.encode_labels(y, X)
+        if len(classes) < 2:
+            raise ValueError(
+                f"{type(self).__name__} needs at least two classes, but every trial is of class "
+                f"{classes.tolist()[0]!r}. In cross-validation, use stratified folds."
+            )
+        _inputs.check_groups_weighted(classes, codes, weights, "class")
+        return classes, codes
+
+    def _as_tensor(self, X: Any) -> Tensor:
+        tensor = as_tensor(X)
+        if isinstance(X, Tensor):
+            return tensor
+        device = self._device()
+        return tensor.to(device, supported(tensor.dtype, device))
+
+    def _check_training(self, X: Any) -> Tensor:
+        tensor = self._as_tensor(X)
+        _inputs.check_shape(tensor, self._input_kind())
+        if len(tensor) == 0:
+            raise ValueError(f"{type(self).__name__} cannot be fitted on zero trials.")
+        _inputs.check_values(tensor, self._input_kind())
+        return tensor
+
+    def _check(self, X: Any) -> Tensor:
+        self._require_fitted()
+        tensor = self._as_tensor(X)
+        _inputs.check_shape(tensor, self._input_kind())
+        self._check_trial_shape(tuple(tensor.shape[1:]))
+        _inputs.check_values(tensor, self._input_kind())
+        return tensor
+
+    def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self._trial_shape:
+            raise ValueError(
+                f"This {type(self).__name__} was fitted on trials of shape {self._trial_shape}, "
+                f"but these have shape {shape}. Use the same channels and preprocessing."
+            )
+
+    def _run(
+        self, function: Callable[[Tensor], Tensor], X: Any, checked: Tensor | None = None
+    ) -> Any:
+        """Check X and apply a function of trials to it; the answer is a tensor if X is one."""
+        checked = self._check(X) if checked is None else checked
+        if isinstance(X, Tensor):
+            return in_blocks(function, checked)
+        with torch.no_grad():
+            return in_blocks(function, checked).numpy(force=True)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._trial_shape is not None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = self._input == "features"
+        tags.input_tags.three_d_array = self._input != "features"
+        tags.target_tags.required = self._is_supervised()
+        return tags
+
+
+class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):
+    """An estimator whose ``forward`` gives features."""
+
+    def transform(self, X: Any) -> Any:
+        """``forward`` on checked input: an array for an array, a tensor for a tensor."""
+        return self._run(self, X)
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """``fit(X, y).transform(X)``, with one check of X."""
+        checked = self._check_training(X)
+        return self._fit_checked(checked, y, sample_weight)._run(self, X, checked)
+
+
+class Classifier(ClassifierMixin, Estimator):
+    """An estimator whose ``forward`` gives logits ``(N, classes)``, in the order of ``classes_``."""
+
+    def _is_supervised(self) -> bool:
+        return True
+
+    def _decide(self, X: Tensor) -> Tensor:
+        """The index of each trial's class."""
+        return self(X).argmax(-1)
+
+    def predict(self, X: Any) -> Any:
+        """The labels. Text labels come as a NumPy array even for a tensor, which cannot hold them."""
+        checked = self._check(X)
+        with torch.no_grad():
+            codes = in_blocks(self._decide, checked)
+        if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
+            classes = torch.tensor(self.classes_)
+            return classes.to(X.device, supported(classes.dtype, X.device))[codes]
+        return self.classes_[codes.numpy(force=True)]
+
+    def predict_proba(self, X: Any) -> Any:
+        """The softmax of the logits, ``(N, classes)``."""
+        return self._run(lambda block: self(block).softmax(-1), X)
+
+    def decision_function(self, X: Any) -> Any:
+        """The logits; for two classes, as in scikit-learn, the second less the first, ``(N,)``."""
+        logits = self._run(self, X)
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        predicted = self.predict(X)
+        n_trials = len(predicted)
+        correct = _inputs.as_labels(predicted, n_trials) == _inputs.as_labels(y, n_trials)
+        weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
+        return float(np.average(correct, weights=weights))
+
+
+def class_weights(y: Tensor, weights: Tensor) -> Tensor:
+    """``(classes, N)``: row k averages the trials of class k, and is zero elsewhere."""
+    members = torch.nn.functional.one_hot(y).mT * weights
+    return members / members.sum(-1, keepdim=True)

@@ -1,0 +1,150 @@
+"""A module whose tensors exist only once it is fitted, and still load into a fresh instance."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from sklearn.exceptions import NotFittedError
+from torch import Tensor, nn
+
+Role = Literal["fixed", "euclidean", "spd", "stiefel"]
+
+_LABELS = ("classes_", "domains_")
+
+
+class FittedModule(nn.Module):
+    """Keeps fitted tensors as buffers or, if ``trainable``, as parameters on their manifolds."""
+
+    #: The fitted tensors by name, each with the space in which it is fine-tuned.
+    _tensors: ClassVar[Mapping[str, Role]] = {}
+    trainable: bool = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._trial_shape: tuple[int, ...] | None = None
+        self._unfitted_device = torch.device("cpu")
+
+    def _parts(self) -> Mapping[str, "FittedModule"]:
+        """Fresh, unfitted estimators that this one is made of, by attribute name."""
+        return {}
+
+    def _reset(self) -> None:
+        """Forget the fit. Rebinds and never mutates, so a shallow copy keeps the old state."""
+        self._unfitted_device = self._device()
+        self._buffers, self._parameters, self._modules = {}, {}, dict(self._parts())
+        self._trial_shape = None
+        for name in _LABELS:
+            self.__dict__.pop(name, None)
+
+    def _store(self, **tensors: Tensor) -> None:
+        for name, tensor in tensors.items():
+            tensor, role = tensor.detach().contiguous(), self._tensors[name]
+            if self.trainable and role != "fixed":
+                self.register_parameter(name, _parameter(tensor.clone(), role))
+            else:
+                self.register_buffer(name, tensor)
+
+    def _fitted(self, name: str, like: Tensor) -> Tensor:
+        """A fitted tensor, in the dtype and on the device of the input."""
+        self._require_fitted()
+        return getattr(self, name).to(like)
+
+    def _require_fitted(self) -> None:
+        if self._trial_shape is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted: call fit or load_state_dict first."
+            )
+
+    def _device(self) -> torch.device:
+        """Where NumPy input is computed."""
+        for tensor in (*self._buffers.values(), *self._parameters.values()):
+            if tensor is not None:
+                return tensor.device
+        for part in self._modules.values():
+            if isinstance(part, FittedModule):
+                return part._device()
+        return self._unfitted_device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Before the fit there is no tensor that could remember a call of .to(device).
+        self._unfitted_device = fn(torch.empty(0, device=self._device())).device
+        return super()._apply(fn, recurse)
+
+    def get_extra_state(self) -> Tensor:
+        """The input shape and the labels, as JSON in bytes: safetensors holds only tensors."""
+        facts: dict[str, Any] = {"trial_shape": self._trial_shape}
+        facts |= {name: _pack(self.__dict__[name]) for name in _LABELS if name in self.__dict__}
+        return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        facts = json.loads(bytes(state.tolist()))
+        shape = facts["trial_shape"]
+        self._trial_shape = None if shape is None else tuple(shape)
+        self.__dict__.update({name: _unpack(**facts[name]) for name in _LABELS if name in facts})
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        facts = state_dict.get(prefix + "_extra_state")
+        if facts is not None and json.loads(bytes(facts.tolist()))["trial_shape"] is None:
+            self._reset()
+            self._modules = {}
+        elif facts is not None:
+            self._make_room(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _make_room(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        """Create the tensors that torch copies into; it reports those missing from the state."""
+        if self._trial_shape is None:
+            self._reset()
+        device = self._device()
+        for part in self._modules.values():
+            if isinstance(part, FittedModule):
+                part._unfitted_device = device
+        for name in self._tensors:
+            current, saved = getattr(self, name, None), state_dict.get(prefix + name)
+            if saved is None:
+                if current is None:
+                    self.register_buffer(name, torch.empty(0, device=device))
+            # An optimizer may hold a parameter, whereas a buffer may share the user's array.
+            elif not isinstance(current, nn.Parameter) or current.shape != saved.shape:
+                self._buffers.pop(name, None)
+                self._parameters.pop(name, None)
+                dtype = saved.dtype if current is None else current.dtype
+                self._store(**{name: saved.to(device, supported(dtype, device), copy=True)})
+
+
+def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype itself, or float32 for float64 on Apple GPUs, which lack it."""
+    return torch.float32 if dtype == torch.float64 and device.type == "mps" else dtype
+
+
+def widen(X: Tensor) -> Tensor:
+    """X in float64 where the device has it: for the small, ill-conditioned steps of a fit."""
+    return X.to(supported(torch.float64, X.device))
+
+
+def _parameter(tensor: Tensor, role: Role) -> nn.Parameter:
+    if role == "euclidean":
+        return nn.Parameter(tensor)
+    import geoopt  # slow to import, and only fine-tuning needs it
+
+    spd, stiefel = geoopt.SymmetricPositiveDefinite(), geoopt.Stiefel(canonical=False)
+    return geoopt.ManifoldParameter(tensor, manifold=spd if role == "spd" else stiefel)
+
+
+def _pack(labels: np.ndarray) -> dict[str, Any]:
+    if labels.dtype.kind in "biuf":
+        return {"values": labels.tolist(), "dtype": labels.dtype.name}
+    if labels.dtype.kind == "O":
+        return {"values": np.array(labels.tolist()).tolist(), "dtype": "object"}
+    dtype = "bytes" if labels.dtype.kind == "S" else "str"
+    return {"values": labels.astype(str).tolist(), "dtype": dtype}
+
+
+def _unpack(values: list[Any], dtype: str) -> np.ndarray:
+    if dtype not in np.sctypeDict:
+        raise ValueError(f"The saved labels have the unknown type {dtype!r}: the state is damaged.")
+    return np.array(values, dtype=dtype)

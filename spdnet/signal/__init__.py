@@ -1,0 +1,19 @@
+"""From signals ``(..., channels, times)`` to covariances: filter banks, windows, estimators.
+
+A tensor gives a tensor, on its device and differentiable; a NumPy array gives a NumPy array.
+"""
+
+from spdnet.signal._covariance import covariance, shrink
+from spdnet.signal._filters import filter_bank
+from spdnet.signal._stacked import band_covariance, delay_covariance, erp_covariance
+from spdnet.signal._windows import windows
+
+__all__ = [
+    "band_covariance",
+    "covariance",
+    "delay_covariance",
+    "erp_covariance",
+    "filter_bank",
+    "shrink",
+    "windows",
+]

@@ -1,0 +1,80 @@
+"""Between NumPy and torch, and through large batches in bounded memory."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spdnet.linalg._checks import can_read
+from spdnet.linalg._products import promote
+
+Arguments = ParamSpec("Arguments")
+
+BLOCK_ELEMENTS = 2**21
+
+
+def as_tensor(X: Any) -> Tensor:
+    """Anything array-like as a float32 or float64 tensor, sharing its memory where torch can."""
+    if isinstance(X, Tensor):
+        if X.is_complex():
+            raise ValueError(f"Expected real numbers, got {X.dtype}.")
+        return promote(X)
+    array = np.asarray(X)
+    if array.dtype.kind not in "fiubO":
+        raise ValueError(f"Expected real numbers, got {array.dtype}.")
+    is_narrow = array.dtype.kind == "f" and array.itemsize <= 4
+    array = array.astype(np.float32 if is_narrow else np.float64, copy=False)
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # joblib hands its workers read-only memory maps, and spdnet never writes to its input.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def accepts_arrays(
+    function: Callable[Concatenate[Tensor, Arguments], Tensor],
+) -> Callable[Concatenate[Any, Arguments], Any]:
+    """Let a function of a tensor take a NumPy array too, and then return one."""
+
+    @functools.wraps(function)
+    def wrapper(X: Any, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
+        result = function(as_tensor(X), *args, **kwargs)
+        return result if isinstance(X, Tensor) else result.numpy(force=True)
+
+    return wrapper
+
+
+def check_signals(X: Tensor) -> None:
+    if X.ndim < 2 or X.shape[-1] == 0:
+        raise ValueError(
+            f"Expected signals of shape (..., channels, times), got shape {tuple(X.shape)}."
+        )
+
+
+def block_length(elements_per_item: int) -> int:
+    return max(BLOCK_ELEMENTS // max(elements_per_item, 1), 1)
+
+
+def in_blocks(function: Callable[[Tensor], Tensor], X: Tensor, growth: int = 1) -> Tensor:
+    """``function(X)``, a block of the first axis at a time, so that temporaries stay small.
+
+    ``growth`` is how many times larger than its input the function's temporaries are.
+    """
+    if not can_read(X):
+        return function(X)
+    length = block_length(growth * X.shape[1:].numel())
+    if len(X) <= length:
+        return function(X)
+    first = function(X[:length])
+    result = first.new_empty(len(X), *first.shape[1:])
+    result[:length] = first
+    for start in range(length, len(X), length):
+        result[start : start + length] = function(X[start : start + length])
+    return result
