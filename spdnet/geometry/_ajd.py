@@ -1,0 +1,197 @@
+"""Approximate joint diagonalization: one basis in which many matrices are nearly diagonal."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry._ajd_sweeps import run_sweeps
+from spdnet.geometry._api import _normalize
+from spdnet.geometry._chunks import weighted_sum
+from spdnet.linalg._checks import check_matrices, check_square
+from spdnet.linalg._eigh import decompose
+from spdnet.linalg._jacobi import sweeps_in_kernel
+from spdnet.linalg._products import (
+    congruence,
+    identity_like,
+    product,
+    promote,
+    symmetrize,
+    unvectorize,
+    vectorize,
+)
+
+_TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-6}
+_MAX_SWEEPS = 2000
+
+
+def ajd(
+    X: Tensor,
+    method: str = "jacobi",
+    *,
+    weights: Tensor | Sequence[float] | None = None,
+    init: Tensor | None = None,
+    subsample: int | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_SWEEPS,
+) -> tuple[Tensor, Tensor]:
+    """U (..., n, n) and the nearly diagonal D = Uᵀ X U, for sets X of shape (..., N, n, n).
+
+    ``"jacobi"`` (Cardoso and Souloumiac, 1996) finds the orthogonal U that minimises
+    Σ wₖ ‖off(Dₖ)‖², for any symmetric matrices; its columns come by falling mean of D's diagonal.
+    ``"pham"`` (Pham, 2001) finds an invertible U that minimises Σ wₖ log(det diag(Dₖ) / det Dₖ),
+    for definite matrices; its columns have unit mean power and come by falling variance of their
+    log-power. A column's largest entry is positive. Gradients reach X through D, with U held fixed.
+
+    Args:
+        weights: (..., N), broadcast against X's leading axes.
+        init: A warm start, such as an earlier U.
+        subsample: Fit U on this many matrices, always the same random ones. D still has them all.
+        tol: Stop when a sweep removes less correlation than this, in root sum of squares over all
+            pairs of axes. Correlations have no scale, so weak axes converge as far as strong ones.
+            By default 1e-6 in float64 and 1e-4 in float32.
+        max_iter: Warn and stop after this many sweeps.
+
+    >>> X = torch.tensor([[[2.0, 1.0], [1.0, 2.0]], [[5.0, 3.0], [3.0, 5.0]]])
+    >>> U, D = ajd(X)
+    >>> D.diagonal(dim1=-2, dim2=-1)
+    tensor([[3.0000, 1.0000],
+            [8.0000, 2.0000]])
+    """
+    if method not in ("jacobi", "pham"):
+        raise ValueError(f'Unknown method {method!r}: choose "jacobi" or "pham".')
+    check_square(X)
+    X = promote(X)
+    check_matrices(X, definite=method == "pham")
+    if max_iter < 1 or not (tol is None or tol >= 0):
+        raise ValueError(f"Expected max_iter ≥ 1 and tol ≥ 0, got {max_iter} and {tol}.")
+    U = diagonalizer(X, weights, method, init, subsample, tol, max_iter)
+    return U, congruence(X, U.unsqueeze(-3))
+
+
+@torch.no_grad()
+def diagonalizer(
+    X: Tensor,
+    weights: Tensor | Sequence[float] | None = None,
+    method: str = "jacobi",
+    init: Tensor | None = None,
+    subsample: int | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_SWEEPS,
+) -> Tensor:
+    """The U of `ajd`, for matrices whose values are already checked."""
+    dtype, n = X.dtype, X.shape[-1]
+    X, weights = _select(X.detach(), _normalize(weights, X), subsample)
+    batch = X.shape[:-3]
+    if X.numel() == 0:
+        return X.new_empty(*batch, n, n)
+    if sweeps_in_kernel(X):
+        X, weights = X.double(), weights.double()
+    X, weights = X.reshape(-1, *X.shape[-3:]), weights.reshape(-1, X.shape[-3])
+    # Squares of covariances in tesla underflow float32.
+    scale = X.abs().amax((-3, -2, -1), keepdim=True)
+    X = symmetrize(X / scale)
+    start = None if init is None else _check_init(init, X, batch, method)
+    solve = _jacobi if method == "jacobi" else _pham
+    tol = _TOLERANCES[dtype] if tol is None else tol
+    U = solve(X, weights, start, torch.finfo(dtype).eps, tol, max_iter)
+    U = U if method == "jacobi" else U / scale.squeeze(-1).sqrt()
+    return fix_signs(U).to(dtype).reshape(*batch, n, n)
+
+
+def _select(X: Tensor, weights: Tensor, subsample: int | None) -> tuple[Tensor, Tensor]:
+    """Broadcast, keeping of each set at most ``subsample`` of the matrices that have weight."""
+    if subsample is not None and not (subsample >= 1 and subsample == int(subsample)):
+        raise ValueError(f"subsample is a number of matrices, at least 1, got {subsample}.")
+    total = X.shape[-3]
+    try:
+        batch = (X[..., 0, 0] + weights).shape[:-1]
+    except RuntimeError:
+        raise ValueError(
+            f"Weights of shape {tuple(weights.shape)} do not broadcast against {tuple(X.shape)}."
+        ) from None
+    X, weights = X.expand(*batch, *X.shape[-3:]), weights.expand(*batch, total)
+    if X.numel() == 0:
+        return X, weights
+    count = min(int((weights > 0).sum(-1).max()), int(subsample or total))
+    if count == total:
+        return X, weights
+    ranks = torch.randperm(total, generator=torch.Generator().manual_seed(0), device="cpu")
+    chosen = torch.where(weights > 0, ranks.to(X.device), -1).topk(count).indices.sort().values
+    X = X.gather(-3, chosen[..., None, None].expand(*chosen.shape, *X.shape[-2:]))
+    weights = weights.gather(-1, chosen)
+    return X, weights / weights.sum(-1, keepdim=True)
+
+
+def _check_init(init: Tensor, X: Tensor, batch: torch.Size, method: str) -> Tensor:
+    n = X.shape[-1]
+    check_square(init, n)
+    try:
+        U = init.detach().to(X).expand(*batch, n, n).reshape(-1, n, n)
+    except RuntimeError:
+        raise ValueError(
+            f"Expected init of shape {(*batch, n, n)}, got {(*init.shape,)}."
+        ) from None
+    if method == "jacobi":
+        if not (product(U.mT, U) - identity_like(U)).abs().max() < 1e-3:
+            raise ValueError('init must be orthogonal for "jacobi": pass the U of an earlier call.')
+        return _orthogonalize(U)
+    U = U / U.abs().amax(-2, keepdim=True)
+    if not U.isfinite().all() or (torch.linalg.matrix_rank(U.cpu().double()) < n).any():
+        raise ValueError('init must be invertible for "pham": pass the U of an earlier call.')
+    return U
+
+
+def _jacobi(
+    X: Tensor, weights: Tensor, start: Tensor | None, eps: float, tol: float, limit: int
+) -> Tensor:
+    n, mean = X.shape[-1], weighted_sum(X, weights)
+    U = decompose(mean)[1].flip(-1) if start is None else start
+    D = congruence(X, U.unsqueeze(-3)) * weights.sqrt()[..., None, None]
+    D = D * math.sqrt(n) / torch.linalg.vector_norm(D, dim=(-3, -2, -1), keepdim=True)
+    if D.is_cpu and D.shape[-3] > n * (n + 1):
+        # The energy is the same for any orthogonal mixture of the matrices, and n(n + 1)/2 suffice.
+        D = unvectorize(torch.linalg.qr(vectorize(D), mode="r").R)
+    U = _orthogonalize(product(U, run_sweeps(D, None, math.sqrt(eps), tol, limit)))
+    return _sort_columns(U, (product(mean, U) * U).sum(-2))
+
+
+def _pham(
+    X: Tensor, weights: Tensor, start: Tensor | None, eps: float, tol: float, limit: int
+) -> Tensor:
+    mean = weighted_sum(X, weights)
+    if start is None:
+        # Exact for two matrices, and unchanged by any remixing of the channels.
+        spread = mean.diagonal(dim1=-2, dim2=-1).rsqrt().diag_embed()
+        values, vectors = decompose(congruence(mean, spread))
+        start = product(spread, vectors * values.clamp_min(eps).rsqrt().unsqueeze(-2))
+        white = congruence(X, start.unsqueeze(-3))
+        start = product(start, decompose(weighted_sum(product(white, white), weights))[1])
+    U = _unit_power(start, mean)
+    turns = run_sweeps(congruence(X, U.unsqueeze(-3)), weights, 64 * eps, tol, limit)
+    U = _unit_power(product(U, turns), mean)
+    logs = (product(X, U.unsqueeze(-3)) * U.unsqueeze(-3)).sum(-2).log()
+    logs = logs - product(weights.unsqueeze(-2), logs)
+    return _sort_columns(U, product(weights.unsqueeze(-2), logs.square()).squeeze(-2))
+
+
+def _unit_power(U: Tensor, mean: Tensor) -> Tensor:
+    return U * (product(mean, U) * U).sum(-2, keepdim=True).rsqrt()
+
+
+def _orthogonalize(U: Tensor) -> Tensor:
+    """Two Newton steps to the nearest orthogonal matrix, which undo the drift of rounding."""
+    for _ in range(2):
+        U = 1.5 * U - 0.5 * product(U, U.mT, U)
+    return U
+
+
+def _sort_columns(U: Tensor, keys: Tensor) -> Tensor:
+    return U.take_along_dim(keys.argsort(descending=True, stable=True).unsqueeze(-2), -1)
+
+
+def fix_signs(U: Tensor) -> Tensor:
+    """Make each column's largest entry positive; of entries that tie, the first."""
+    largest = U.abs() >= (1 - 1e-4) * U.abs().amax(-2, keepdim=True)
+    return U * U.gather(-2, largest.int().argmax(-2, keepdim=True)).sign()
