@@ -1,0 +1,22 @@
+"""Bounds on what a file may declare. Readers apply them to headers, before allocating."""
+
+import math
+from collections.abc import Sequence
+
+MAX_CHANNELS = 4096
+MAX_ARRAY_BYTES = 32 * 2**30
+MAX_TEXT_BYTES = 4 * 2**30
+
+
+def check_size(shape: Sequence[int], itemsize: int, what: str) -> None:
+    size = math.prod(int(length) for length in shape) * itemsize
+    if size > MAX_ARRAY_BYTES:
+        raise ValueError(
+            f"{what} has the shape {tuple(map(int, shape))}, which takes {size / 2**30:,.0f} GiB; "
+            f"the limit is {MAX_ARRAY_BYTES >> 30} GiB. Split the data into smaller parts."
+        )
+
+
+def check_channels(count: int, remedy: str = "Pick fewer channels.") -> None:
+    if count > MAX_CHANNELS:
+        raise ValueError(f"There are {count:,} channels; the limit is {MAX_CHANNELS:,}. {remedy}")

@@ -1,0 +1,162 @@
+"""Simulated EEG: pink-noise dipoles and an alpha patch for each class, seen through a head."""
+
+import numpy as np
+
+from spdnet.data._head import electrodes, lead_field, spread_over_cortex
+from spdnet.data._limits import check_size
+from spdnet.data._trials import Trials
+from spdnet.data._wording import listing
+
+_DIPOLES = 2004
+_CORTEX_RADIUS = 0.072
+_NEIGHBOURS = 30
+_ALPHA_HZ = (8.0, 12.0)
+_EEG_VOLTS = 15e-6
+_SENSOR_NOISE = 0.05
+# Each class, and the electrode above its patch.
+_PATCHES = {
+    "left": "O1",
+    "right": "O2",
+    "left_central": "C3",
+    "right_central": "C4",
+    "frontal": "Fz",
+    "parietal": "Pz",
+}
+# Default seconds and signal-to-noise ratio of each scenario.
+_SCENARIOS = {"patches": (1.5, 0.5), "ramps": (3.0, 1.5)}
+
+
+def simulate(
+    n_trials: int = 400,
+    *,
+    scenario: str = "patches",
+    n_classes: int = 2,
+    n_subjects: int = 1,
+    n_sessions: int = 1,
+    duration: float | None = None,
+    sfreq: float = 128.0,
+    snr: float | None = None,
+    seed: int = 0,
+) -> Trials:
+    """64-channel EEG in volts, after the simulation of Kalaganis et al. (sections 3.3, 4.1, 4.2).
+
+    2,004 cortical dipoles emit pink noise through a three-shell spherical head.
+
+    - "patches": each class adds alpha (8-12 Hz) to one dipole and, fading with distance, to its 30
+      neighbours. The first two classes are the left and right occipital patches. Default 1.5 s.
+    - "ramps": the alpha of one dipole rises along a sigmoid in one class and falls in the other,
+      so that only the order in time tells them apart. Default 3 s.
+
+    ``n_trials`` counts one session's trials. ``snr`` is the alpha's typical amplitude at its best
+    electrode over that of the background. Subjects differ in the folding of the cortex and the
+    place of the patches; sessions in the seat of the cap and the gain of each electrode.
+
+    >>> simulate(10, n_subjects=2)
+    Trials(20 trials, 64 channels, 192 samples)
+    """
+    if scenario not in _SCENARIOS:
+        raise ValueError(f"Unknown scenario {scenario!r}. Choose one of {listing(_SCENARIOS)}.")
+    duration = _SCENARIOS[scenario][0] if duration is None else duration
+    snr = _SCENARIOS[scenario][1] if snr is None else snr
+    classes = ["rising", "falling"] if scenario == "ramps" else list(_PATCHES)
+    _check_counts(n_trials=n_trials, n_subjects=n_subjects, n_sessions=n_sessions)
+    if not isinstance(n_classes, int) or not 2 <= n_classes <= len(classes):
+        raise ValueError(f"n_classes must be from 2 to {len(classes)}, got {n_classes}.")
+    if not (2 * _ALPHA_HZ[1] < sfreq < np.inf and 0.25 <= duration < np.inf and snr >= 0):
+        raise ValueError(
+            "The simulation needs sfreq above 24 Hz, a duration of 0.25 s or more and snr >= 0, "
+            f"got {sfreq}, {duration} and {snr}."
+        )
+    shape = (n_subjects, n_sessions, n_trials, len(electrodes()), round(duration * sfreq))
+    check_size(shape, 4, "The simulation")
+
+    X, codes = np.empty(shape, np.float32), np.empty(shape[:3], int)
+    for subject, session in np.ndindex(n_subjects, n_sessions):
+        rng = np.random.default_rng([seed, subject, session + 1])
+        positions, moments, sources = _cortex(scenario, n_classes, [seed, subject, 0])
+        field = _session_field(positions, moments, rng)
+        codes[subject, session] = y = rng.permutation(n_trials) % n_classes
+        patterns = field @ sources.T
+        patterns *= snr / np.abs(patterns).max(0)
+        alpha = _alpha(rng, y, shape[-1], sfreq, scenario)
+        X[subject, session] = _background(rng, field, n_trials, shape[-1], sfreq)
+        X[subject, session] += patterns.T[y, :, None] * alpha[:, None]
+    X *= _EEG_VOLTS
+    subjects, sessions, _ = np.indices(shape[:3]).reshape(3, -1) + 1
+    y = np.array(classes)[codes.ravel()]
+    return Trials(X.reshape(-1, *shape[3:]), y, subjects, sessions, sfreq, tuple(electrodes()))
+
+
+def _check_counts(**counts: int) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"{name} must be a positive whole number, got {count}.")
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _cortex(
+    scenario: str, n_classes: int, seed: list[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One subject's dipole positions and moments, and each class's weight on each dipole."""
+    rng = np.random.default_rng(seed)
+    outward = spread_over_cortex(_DIPOLES)
+    moments = _unit(outward + 0.4 * rng.standard_normal(outward.shape))
+    positions = outward * _CORTEX_RADIUS * rng.uniform(0.9, 1.0, (_DIPOLES, 1))
+
+    sites = np.array([electrodes()[site] for site in _PATCHES.values()])
+    centres = _unit(sites + 0.03 * rng.standard_normal(sites.shape))[:n_classes]
+    kernels = (centres @ outward.T).argmax(1)
+    if scenario == "ramps":
+        return positions, moments, np.tile(np.arange(_DIPOLES) == kernels[0], (2, 1)).astype(float)
+    distances = np.linalg.norm(outward[kernels, None] - outward, axis=-1)
+    reach = np.sort(distances)[:, _NEIGHBOURS, None]
+    return positions, moments, np.exp(-2 * (distances / reach) ** 2) * (distances <= reach)
+
+
+def _session_field(
+    positions: np.ndarray, moments: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The lead field with the cap seated a little differently, scaled to unit background power."""
+    sensors = np.array(list(electrodes().values()))
+    sensors = _unit(sensors + np.cross(0.02 * rng.standard_normal(3), sensors))
+    field = lead_field(sensors, positions, moments) * rng.lognormal(0, 0.03, (len(sensors), 1))
+    return field / np.sqrt((field**2).sum(1).mean())
+
+
+def _coloured(rng: np.random.Generator, shape: tuple[int, ...], gain: np.ndarray) -> np.ndarray:
+    """Gaussian noise of unit variance with the amplitude spectrum ``gain``."""
+    spectrum = np.fft.rfft(rng.standard_normal(shape, dtype=np.float32))
+    spectrum *= gain / np.sqrt(np.mean(gain**2))
+    return np.fft.irfft(spectrum, shape[-1])
+
+
+def _background(
+    rng: np.random.Generator, field: np.ndarray, n_trials: int, n_times: int, sfreq: float
+) -> np.ndarray:
+    """Independent Gaussian dipoles with one spectrum sum to noise of covariance L Lᵀ.
+
+    So 64 series mixed by a factor of L Lᵀ have exactly the law of all 2,004 mixed by L.
+    """
+    shape = (n_trials, len(field), n_times)
+    frequencies = np.fft.rfftfreq(n_times, 1 / sfreq)
+    pink = np.r_[0, frequencies[1:] ** -0.5]
+    mixing = np.linalg.cholesky(field @ field.T).astype(np.float32)
+    sensor_noise = _SENSOR_NOISE * rng.standard_normal(shape, dtype=np.float32)
+    return mixing @ _coloured(rng, shape, pink) + sensor_noise
+
+
+def _alpha(
+    rng: np.random.Generator, y: np.ndarray, n_times: int, sfreq: float, scenario: str
+) -> np.ndarray:
+    """Band-limited noise for each trial, ``(trials, times)``."""
+    frequencies = np.fft.rfftfreq(2 * n_times, 1 / sfreq)
+    band = (frequencies >= _ALPHA_HZ[0]) & (frequencies <= _ALPHA_HZ[1])
+    alpha = _coloured(rng, (len(y), 2 * n_times), band.astype(float))[:, :n_times]
+    if scenario == "ramps":
+        time = np.linspace(-6, 6, n_times)
+        return alpha / np.sqrt(1 + np.exp(np.where(y == 0, -1, 1)[:, None] * time))
+    # Alpha waxes and wanes: in some trials there is too little of it for any decoder.
+    return alpha * rng.lognormal(0, 0.5, (len(y), 1))
