@@ -1,0 +1,64 @@
+"""What the hand-written backward passes share: they are cheap to skip, and first-order only."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def needs_gradient(*inputs: Tensor | float | None) -> bool:
+    """False if an autograd.Function, and the time that applying one takes, can be skipped."""
+    if torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs):
+        return True
+    if torch.compiler.is_compiling():
+        return False
+    # Under these, an input can be differentiated without saying so.
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+class _Undifferentiable(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise NotImplementedError("spdnet's matrix functions have no second derivative.")
+
+
+def forbid_second_derivative(gradient: Tensor, *sources: Tensor | None) -> Tensor:
+    """Tie a gradient to the tensors that it depends on, by a node that refuses to go backward.
+
+    torch's ``once_differentiable`` would miss that dependence, and give a wrong Hessian.
+    """
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return gradient
+    return _Undifferentiable.apply(gradient, *(x for x in sources if x is not None))
+
+
+class _FirstOrder(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(X: Tensor) -> Tensor:
+        return X.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return forbid_second_derivative(gradient, *ctx.saved_tensors)
+
+
+def first_order(X: Tensor) -> Tensor:
+    """X, marked as coming from a graph that is right to first order only."""
+    return _FirstOrder.apply(X) if needs_gradient(X) else X

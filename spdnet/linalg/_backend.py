@@ -1,0 +1,76 @@
+"""Which route computes the matrix functions: the SIMD kernel, torch's solver, or products."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+_NAMES = ("auto", "simd", "torch", "matmul")
+_DEVICES_WITH_EIGENSOLVER = ("cpu", "cuda", "xpu", "meta")
+
+# Below this many matrices, too many lanes idle for the kernel to beat LAPACK.
+_SMALLEST_BATCH = 3
+# Above this size, a block of lanes falls out of the cache and LAPACK's blocking wins.
+_LARGEST_SIZE = 160
+
+
+class _Choice(threading.local):
+    def __init__(self) -> None:
+        self.name = "auto"
+
+
+_choice = _Choice()
+
+
+@contextmanager
+def backend(name: str) -> Iterator[None]:
+    """Choose how this thread computes matrix functions within the block.
+
+    ``"simd"`` is the CPU kernel, ``"torch"`` is ``torch.linalg.eigh``, and ``"matmul"`` uses matrix
+    products alone. ``"auto"`` takes the kernel where it wins, products on a device that has no
+    eigensolver, and torch's solver elsewhere.
+
+    >>> from spdnet.linalg import sqrtm
+    >>> with backend("matmul"):
+    ...     sqrtm(4 * torch.eye(2)).diagonal()
+    tensor([2.0000, 2.0000])
+    """
+    if name not in _NAMES:
+        raise ValueError(f"Unknown backend {name!r}: choose one of {', '.join(_NAMES)}.")
+    previous, _choice.name = _choice.name, name
+    try:
+        yield
+    finally:
+        _choice.name = previous
+
+
+def has_eigensolver(X: Tensor) -> bool:
+    return X.device.type in _DEVICES_WITH_EIGENSOLVER
+
+
+def uses_matmul(X: Tensor) -> bool:
+    return _choice.name == "matmul" or (_choice.name == "auto" and not has_eigensolver(X))
+
+
+def uses_kernel(X: Tensor) -> bool:
+    if _choice.name == "simd":
+        if not (X.is_cpu or X.is_meta):
+            raise ValueError(f'The "simd" backend runs on the CPU, but the input is on {X.device}.')
+        return True
+    if _choice.name != "auto" or not X.is_cpu:
+        return False
+    n = X.shape[-1]
+    # A traced graph must serve every batch size, and vmap hides the real one.
+    return n <= _LARGEST_SIZE and (is_traced() or X.numel() >= _SMALLEST_BATCH * n * n)
+
+
+def is_traced() -> bool:
+    """Whether a compiler, an exporter, a function transform or a dispatch mode is watching."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._get_tracing_state() is not None
+    )

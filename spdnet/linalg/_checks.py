@@ -1,0 +1,105 @@
+"""The door: what makes a matrix unfit, and the message that says so."""
+
+import torch
+from torch import Tensor
+
+from spdnet.linalg._backend import is_traced
+
+SOUND, NOT_FINITE, ALL_ZERO, ASYMMETRIC, NOT_DEFINITE = range(5)
+
+# Relative to the largest entry. Loose enough for matrices that were once float32 or text.
+_ASYMMETRY = 1e-4
+_CHUNK_ELEMENTS = 1 << 22
+
+
+def can_read(X: Tensor) -> bool:
+    """Whether Python may look at X's values: not while tracing, in vmap, or on the meta device."""
+    return not (is_traced() or X.is_meta)
+
+
+def check_square(X: Tensor, size: int | None = None) -> None:
+    if not isinstance(X, Tensor):
+        raise TypeError(f"Expected a torch.Tensor, got {type(X).__name__}: use torch.as_tensor.")
+    if X.ndim < 2 or X.shape[-1] != X.shape[-2] or (size is not None and X.shape[-1] != size):
+        n = "n" if size is None else size
+        raise ValueError(f"Expected matrices of shape (..., {n}, {n}), got {tuple(X.shape)}.")
+
+
+def _smallest_pivot(X: Tensor) -> float:
+    """A channel whose variance the others explain to within this share is redundant.
+
+    Judging Cholesky pivots against the diagonal makes the test blind to each channel's units.
+    """
+    return 4 * X.shape[-1] * torch.finfo(X.dtype).eps
+
+
+def _find_faults_in_torch(X: Tensor, definite: bool) -> Tensor:
+    largest = X.abs().amax((-2, -1))
+    faults = torch.zeros_like(largest, dtype=torch.uint8)
+    if definite:
+        L, failed = torch.linalg.cholesky_ex(X)
+        pivots = L.diagonal(dim1=-2, dim2=-1).square() / X.diagonal(dim1=-2, dim2=-1)
+        faults.masked_fill_((failed > 0) | (pivots <= _smallest_pivot(X)).any(-1), NOT_DEFINITE)
+    faults.masked_fill_((X - X.mT).amax((-2, -1)) > _ASYMMETRY * largest, ASYMMETRIC)
+    faults.masked_fill_(largest == 0, ALL_ZERO)
+    return faults.masked_fill_(~largest.isfinite(), NOT_FINITE)
+
+
+def find_faults(X: Tensor, definite: bool = True) -> Tensor:
+    """One code for each matrix, of shape (...): `SOUND`, which is zero, or its first fault."""
+    n = X.shape[-1]
+    if X.numel() == 0:
+        return X.new_zeros(X.shape[:-2], dtype=torch.uint8)
+    chunks = X.detach().reshape(-1, n, n).split(max(1, _CHUNK_ELEMENTS // n**2))
+    return torch.cat([_find_faults_in_torch(c, definite) for c in chunks]).reshape(X.shape[:-2])
+
+
+def _describe_spectrum(matrix: Tensor) -> str:
+    n, tolerance = len(matrix), _smallest_pivot(matrix)
+    matrix = matrix.double()
+    spread = matrix.diagonal().abs().sqrt()
+    spread = spread.masked_fill(spread == 0, 1)
+    values = torch.linalg.eigvalsh(matrix / spread / spread[:, None])
+    if values[0] < -max(tolerance, _ASYMMETRY) * values[-1]:
+        return (
+            "has a negative eigenvalue, so it is not positive definite and not a covariance; "
+            "if these are trials, compute their covariances first"
+        )
+    rank = min(int((values > tolerance).sum()), n - 1)
+    return (
+        f"is not positive definite: its rank is {rank} of {n}, as after average referencing, ICA "
+        "or interpolation, or with a flat channel or fewer samples than channels; add shrinkage "
+        '(spdnet.nn.Shrinkage, or the "oas" or "lwf" estimator) or drop the redundant channels'
+    )
+
+
+def describe_fault(matrix: Tensor) -> str:
+    """What is wrong with one unsound matrix, and the remedy, to follow "Matrix 7"."""
+    matrix = matrix.detach().cpu()
+    fault = int(_find_faults_in_torch(matrix, definite=False))
+    if fault == NOT_FINITE:
+        found = "a NaN" if matrix.isnan().any() else "an infinity"
+        return f"is not finite: it holds {found}; drop or repair that trial"
+    if fault == ALL_ZERO:
+        return "holds only zeros, so its rank is 0; drop that trial"
+    if fault == ASYMMETRIC:
+        return "is not symmetric; if these are trials, compute their covariances first"
+    return _describe_spectrum(matrix)
+
+
+def refuse(X: Tensor, unfit: Tensor) -> None:
+    """Raise for the first matrix that the mask of shape (...) marks, if any."""
+    if not unfit.any():
+        return
+    indices = unfit.nonzero().tolist()
+    first = tuple(indices[0])
+    name = "The matrix" if not first else f"Matrix {first[0] if len(first) == 1 else first}"
+    others = f" {len(indices)} of {unfit.numel()} matrices are unfit." if len(indices) > 1 else ""
+    raise ValueError(f"{name} {describe_fault(X[first])}.{others}")
+
+
+def check_matrices(X: Tensor, definite: bool = True) -> None:
+    """Refuse matrices that are not finite, non-zero, symmetric and, if asked, positive definite."""
+    check_square(X)
+    if can_read(X):
+        refuse(X, find_faults(X, definite))

@@ -1,0 +1,73 @@
+"""The symmetric eigendecomposition: its solvers as torch operators, and its gradient."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
+from spdnet.linalg._backend import has_eigensolver, uses_kernel
+from spdnet.linalg._products import product, symmetrize
+
+# cuSOLVER's batched solver is reported to fail near 32,000 matrices.
+_GPU_CHUNK = 16_384
+
+
+def _in_chunks(X: Tensor) -> tuple[Tensor, Tensor]:
+    parts = [torch.linalg.eigh(part) for part in X.flatten(0, -3).split(_GPU_CHUNK)]
+    values, vectors = (torch.cat(part) for part in zip(*parts, strict=True))
+    return values.reshape(X.shape[:-1]), vectors.reshape(X.shape)
+
+
+def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of the lower triangle, with no gradient."""
+    X = X.detach()
+    if uses_kernel(X) and False:
+        pass
+    if not has_eigensolver(X):
+        values, vectors = decompose(X.cpu())
+        return values.to(X.device), vectors.to(X.device)
+    if not X.is_cpu and X.shape[:-2].numel() > _GPU_CHUNK:
+        return _in_chunks(X)
+    values, vectors = torch.linalg.eigh(X)
+    return values, vectors
+
+
+def decompose_values(X: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(X.detach()) if X.is_cpu else decompose(X)[0]
+
+
+def compose(values: Tensor, vectors: Tensor) -> Tensor:
+    """U diag(values) Uᵀ."""
+    return product(vectors * values.unsqueeze(-2), vectors.mT)
+
+
+class _Eigh(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(X: Tensor) -> tuple[Tensor, Tensor]:
+        return decompose(X)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(*inputs, *output)
+
+    @staticmethod
+    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> Tensor:
+        X, values, vectors = ctx.saved_tensors
+        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+        # Vectors within one eigenspace are arbitrary: turning them carries no gradient.
+        resolution = 8 * torch.finfo(X.dtype).eps * values.abs().amax(-1, keepdim=True)
+        gaps = gaps.masked_fill(gaps.abs() <= resolution.unsqueeze(-1), torch.inf)
+        turns = symmetrize(product(vectors.mT, vectors_grad) / gaps)
+        gradient = product(vectors, turns + values_grad.diag_embed(), vectors.mT)
+        return forbid_second_derivative(gradient, X)
+
+
+def eigenpairs(X: Tensor) -> tuple[Tensor, Tensor]:
+    return _Eigh.apply(symmetrize(X)) if needs_gradient(X) else decompose(X)
+
+
+def eigenvalues(X: Tensor) -> Tensor:
+    return eigenpairs(X)[0] if needs_gradient(X) else decompose_values(X)

@@ -1,0 +1,76 @@
+"""The matrix functions on the chosen backend. They check nothing, so they can be traced."""
+
+import torch
+from torch import Tensor
+
+from spdnet.linalg import _matmul, _spectral
+from spdnet.linalg._backend import uses_matmul
+from spdnet.linalg._eigh import decompose, eigenvalues
+from spdnet.linalg._newton_schulz import coupled_roots
+from spdnet.linalg._products import identity_like, symmetrize
+
+
+def log(X: Tensor, floor: Tensor | None = None) -> Tensor:
+    """log X; with a floor of shape (...), log of `clamp`, from one decomposition."""
+    if uses_matmul(X):
+        return _matmul.log(X if floor is None else _matmul.clamp(X, floor))
+    return _spectral.apply("log", X, floor=floor)
+
+
+def exp(X: Tensor) -> Tensor:
+    return _matmul.exp(X) if uses_matmul(X) else _spectral.apply("exp", X)
+
+
+def sqrt(X: Tensor) -> Tensor:
+    return coupled_roots(X)[0] if uses_matmul(X) else _spectral.apply("sqrt", X)
+
+
+def invsqrt(X: Tensor) -> Tensor:
+    return coupled_roots(X)[1] if uses_matmul(X) else _spectral.apply("invsqrt", X)
+
+
+def roots(X: Tensor) -> tuple[Tensor, Tensor]:
+    """X^½ and X^−½ for the price of one."""
+    if uses_matmul(X):
+        return coupled_roots(X)
+    shared = decompose(X)
+    return (
+        _spectral.apply("sqrt", X, decomposition=shared),
+        _spectral.apply("invsqrt", X, decomposition=shared),
+    )
+
+
+def power(X: Tensor, p: Tensor | float) -> Tensor:
+    """X^p. A tensor p broadcasts against X's leading axes, and receives a gradient."""
+    p = p.to(X) if isinstance(p, Tensor) else X.new_full((), p)
+    if uses_matmul(X):
+        return _matmul.exp(p[..., None, None] * _matmul.log(X))
+    return _spectral.apply("power", X, p=p)
+
+
+def clamp(X: Tensor, floor: Tensor) -> Tensor:
+    """X with every eigenvalue raised to at least the floor, which has shape (...)."""
+    if uses_matmul(X):
+        return _matmul.clamp(X, floor)
+    return _spectral.apply("identity", X, floor=floor)
+
+
+def squared_log_norm(X: Tensor) -> Tensor:
+    """‖log X‖², which needs no eigenvectors."""
+    if uses_matmul(X):
+        return _matmul.log(X).square().sum((-2, -1))
+    return _spectral.lift_rounding(eigenvalues(X)).log().square().sum(-1)
+
+
+def cholesky(X: Tensor) -> Tensor:
+    """The lower factor L of X = L Lᵀ, without the check that would stall a GPU."""
+    return torch.linalg.cholesky_ex(symmetrize(X)).L
+
+
+def invert_lower(L: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(L, identity_like(L), upper=False)
+
+
+def whitener(X: Tensor) -> Tensor:
+    """The cheapest W with Wᵀ X W = I, for results that do not depend on which one it is."""
+    return coupled_roots(X)[1] if uses_matmul(X) else invert_lower(cholesky(X)).mT

@@ -1,0 +1,145 @@
+"""Y = U f(Λ) Uᵀ through an eigendecomposition, with the one Daleckii–Krein backward pass.
+
+The gradient is U (K ∘ (Uᵀ sym(G) U)) Uᵀ, where K holds the divided differences
+(f(a) − f(b)) / (a − b). Each function gives them in a form that does not cancel near a = b.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
+from spdnet.linalg._eigh import compose, decompose
+from spdnet.linalg._products import congruence, symmetrize
+
+# Stands in for a zero gap: log1p(x) / x and expm1(x) / x are exactly 1 there.
+_TIE = 1e-20
+
+
+class _Scalar(NamedTuple):
+    value: Callable[..., Tensor]
+    # (G, a, b, p) -> K ∘ G. K alone can overflow for covariances in tesla, where K ∘ G does not.
+    weigh: Callable[..., Tensor]
+    needs_positive: bool = True
+
+
+def _lower_and_relative_gap(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    lower = torch.minimum(a, b)
+    return lower, ((a - b).abs() / lower).clamp_min(_TIE)
+
+
+def _weigh_log(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
+    lower, gap = _lower_and_relative_gap(a, b)
+    return G / lower * (gap.log1p() / gap)
+
+
+def _weigh_exp(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
+    gap = -(a - b).abs().clamp_min(_TIE)
+    return G * torch.maximum(a.exp(), b.exp()) * (gap.expm1() / gap)
+
+
+def _weigh_sqrt(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
+    return G / (a.sqrt() + b.sqrt())
+
+
+def _weigh_invsqrt(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
+    return _weigh_sqrt(G, a, b, p) * -a.rsqrt() * b.rsqrt()
+
+
+def _weigh_power(G: Tensor, a: Tensor, b: Tensor, p: Tensor) -> Tensor:
+    lower, gap = _lower_and_relative_gap(a, b)
+    return G * lower.pow(p) / lower * ((p * gap.log1p()).expm1() / gap)
+
+
+def _weigh_floor(G: Tensor, a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
+    gap = a - b
+    slope = (torch.maximum(a, floor) - torch.maximum(b, floor)) / gap
+    return G * torch.where(gap == 0, (a > floor).to(G.dtype), slope)
+
+
+_SCALARS = {
+    "identity": _Scalar(lambda x, p: x, lambda G, a, b, p: G, needs_positive=False),
+    "log": _Scalar(lambda x, p: x.log(), _weigh_log),
+    "exp": _Scalar(lambda x, p: x.exp(), _weigh_exp, needs_positive=False),
+    "sqrt": _Scalar(lambda x, p: x.sqrt(), _weigh_sqrt),
+    "invsqrt": _Scalar(lambda x, p: x.rsqrt(), _weigh_invsqrt),
+    "power": _Scalar(lambda x, p: x.pow(p), _weigh_power),
+}
+
+
+def lift_rounding(values: Tensor) -> Tensor:
+    """Make positive the ascending eigenvalues that only rounding took to zero or below."""
+    precision = torch.finfo(values.dtype)
+    noise = values[..., -1:].detach() * precision.eps
+    rounded_away = (values <= 0) & (values >= noise * (-4 * values.shape[-1]))
+    return torch.where(rounded_away, noise.clamp_min(precision.tiny), values)
+
+
+def _arguments(name: str, values: Tensor, floor: Tensor | None) -> Tensor:
+    if floor is not None:
+        values = torch.maximum(values, floor.unsqueeze(-1))
+    return lift_rounding(values) if _SCALARS[name].needs_positive else values
+
+
+def weigh(name: str, G: Tensor, values: Tensor, p: Tensor | None = None) -> Tensor:
+    """K ∘ G, for G given in the eigenbasis."""
+    exponent = None if p is None else p[..., None, None]
+    return _SCALARS[name].weigh(G, values.unsqueeze(-1), values.unsqueeze(-2), exponent)
+
+
+class _Spectral(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        name: str,
+        X: Tensor,
+        values: Tensor,
+        vectors: Tensor,
+        floor: Tensor | None,
+        p: Tensor | None,
+    ) -> Tensor:
+        exponent = None if p is None else p.unsqueeze(-1)
+        return compose(_SCALARS[name].value(_arguments(name, values, floor), exponent), vectors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.name = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        X, values, vectors, floor, p = ctx.saved_tensors
+        arguments = _arguments(ctx.name, values, floor)
+        rotated = congruence(symmetrize(G), vectors)
+        inner = weigh(ctx.name, rotated, arguments, p)
+        floor_grad = p_grad = None
+        if p is not None:
+            slopes = arguments.pow(p.unsqueeze(-1)) * arguments.log()
+            p_grad = (rotated.diagonal(dim1=-2, dim2=-1) * slopes).sum(-1)
+        if floor is not None:
+            floored = values <= floor.unsqueeze(-1)
+            floor_grad = (inner.diagonal(dim1=-2, dim2=-1) * floored).sum(-1)
+            a, b = values.unsqueeze(-1), values.unsqueeze(-2)
+            inner = _weigh_floor(inner, a, b, floor[..., None, None])
+        X_grad, floor_grad, p_grad = (
+            None if gradient is None else forbid_second_derivative(gradient, X, floor, p)
+            for gradient in (congruence(inner, vectors.mT), floor_grad, p_grad)
+        )
+        return None, X_grad, None, None, floor_grad, p_grad
+
+
+def apply(
+    name: str,
+    X: Tensor,
+    *,
+    floor: Tensor | None = None,
+    p: Tensor | None = None,
+    decomposition: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """The named function of max(X, floor). ``floor`` and the exponent ``p`` have shape (...)."""
+    values, vectors = decomposition or decompose(X)
+    run = _Spectral.apply if needs_gradient(X, floor, p) else _Spectral.forward
+    return run(name, X, values, vectors, floor, p)
