@@ -1,1 +1,40 @@
-"""Estimators with a closed-form fit, each an ``nn.Module`` and a scikit-learn estimator at once."""
+"""Decoders and transformers with a ``fit``: each an ``nn.Module`` and a scikit-learn estimator.
+
+NumPy in gives NumPy out; a tensor in gives a tensor out, on its device. Labels may be strings.
+"""
+
+from spdnet.classical._covariances import (
+    BlockCovariances,
+    Covariances,
+    Shrinkage,
+    TimeDelayCovariances,
+)
+from spdnet.classical._csp import CSP, CSPClassifier
+from spdnet.classical._erp import ERPCovariances
+from spdnet.classical._fgmdm import FGDA, FgMDM
+from spdnet.classical._lda import LDA
+from spdnet.classical._mdm import MDM, KNearestNeighbor
+from spdnet.classical._recenter import Recenter
+from spdnet.classical._tangent import TangentClassifier, TangentSpace
+from spdnet.classical._xdawn import Xdawn, XdawnClassifier, XdawnCovariances
+
+__all__ = [
+    "CSP",
+    "FGDA",
+    "LDA",
+    "MDM",
+    "BlockCovariances",
+    "CSPClassifier",
+    "Covariances",
+    "ERPCovariances",
+    "FgMDM",
+    "KNearestNeighbor",
+    "Recenter",
+    "Shrinkage",
+    "TangentClassifier",
+    "TangentSpace",
+    "TimeDelayCovariances",
+    "Xdawn",
+    "XdawnClassifier",
+    "XdawnCovariances",
+]

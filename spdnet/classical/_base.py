@@ -133,18 +133,21 @@ class Estimator(BaseEstimator, FittedModule):
 class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):
     """An estimator whose ``forward`` gives features."""
 
+    def _transform(self, X: Tensor) -> Tensor:
+        return self(X)
+
     def transform(self, X: Any) -> Any:
-        """``forward`` on checked input: an array for an array, a tensor for a tensor."""
-        return self._run(self, X)
+        """The features of checked input: an array for an array, a tensor for a tensor."""
+        return self._run(self._transform, X)
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """``fit(X, y).transform(X)``, with one check of X."""
         checked = self._check_training(X)
-        return self._fit_checked(checked, y, sample_weight)._run(self, X, checked)
+        return self._fit_checked(checked, y, sample_weight)._run(self._transform, X, checked)
 
 
 class Classifier(ClassifierMixin, Estimator):
-    """An estimator whose ``forward`` gives logits ``(N, classes)``, in the order of ``classes_``."""
+    """An estimator whose ``forward`` gives logits ``(N, classes)``, ordered as ``classes_``."""
 
     def _is_supervised(self) -> bool:
         return True
@@ -154,7 +157,7 @@ class Classifier(ClassifierMixin, Estimator):
         return self(X).argmax(-1)
 
     def predict(self, X: Any) -> Any:
-        """The labels. Text labels come as a NumPy array even for a tensor, which cannot hold them."""
+        """The labels. Text comes as a NumPy array even for a tensor, which cannot hold it."""
         checked = self._check(X)
         with torch.no_grad():
             codes = in_blocks(self._decide, checked)

@@ -11,7 +11,7 @@ from spdnet.linalg._products import product
 
 
 class LinearClassifier(Classifier):
-    """Logits W (x − c) + b. Centring first keeps float32 accurate when the features share an offset."""
+    """Logits W (x − c) + b. Centring first keeps float32 accurate when features have an offset."""
 
     _input = "features"
     _tensors: ClassVar[Mapping[str, Role]] = {

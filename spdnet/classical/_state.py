@@ -122,8 +122,13 @@ def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 
 def widen(X: Tensor) -> Tensor:
-    """X in float64 where the device has it: for the small, ill-conditioned steps of a fit."""
+    """X in float64 where the device has it: for the ill-conditioned steps of a fit."""
     return X.to(supported(torch.float64, X.device))
+
+
+def precise(X: Tensor) -> Tensor:
+    """A small matrix in float64 and within reach of an eigensolver, if need be on the CPU."""
+    return (X.cpu() if X.device.type == "mps" else X).double()
 
 
 def _parameter(tensor: Tensor, role: Role) -> nn.Parameter:

@@ -1,0 +1,110 @@
+"""The covariance estimators of `spdnet.signal` as pipeline steps."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from sklearn.utils import Tags
+from torch import Tensor
+
+from spdnet.classical._base import Transformer
+from spdnet.signal import band_covariance, covariance, delay_covariance, shrink
+
+
+class _Stateless(Transformer):
+    """A step that learns nothing, and so needs no fit."""
+
+    _input = "trials"
+
+    def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
+        # Wrong arguments should fail here, not at the first transform.
+        self(X[:1])
+
+    def _require_fitted(self) -> None:
+        pass
+
+    def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
+        pass
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
+
+
+class Covariances(_Stateless):
+    """Trials ``(N, ..., channels, times)`` to covariances, by `spdnet.signal.covariance`.
+
+    >>> import numpy as np
+    >>> Covariances("oas").fit_transform(np.arange(60.0).reshape(2, 3, 10)).shape
+    (2, 3, 3)
+    """
+
+    def __init__(self, estimator: str = "scm") -> None:
+        super().__init__()
+        self.estimator = estimator
+
+    def forward(self, X: Tensor) -> Tensor:
+        return covariance(X, self.estimator)
+
+
+class BlockCovariances(_Stateless):
+    """Block-diagonal covariances of trials whose channels are bands of ``block_size``, stacked.
+
+    >>> import numpy as np
+    >>> BlockCovariances(1).fit_transform(np.array([[[1.0, -1.0], [2.0, -2.0]]])).tolist()
+    [[[1.0, 0.0], [0.0, 4.0]]]
+    """
+
+    def __init__(self, block_size: int, estimator: str = "scm") -> None:
+        super().__init__()
+        self.block_size = block_size
+        self.estimator = estimator
+
+    def forward(self, X: Tensor) -> Tensor:
+        size, n_channels = self.block_size, X.shape[-2]
+        if not isinstance(size, Integral) or size < 1 or n_channels % size:
+            raise ValueError(
+                f"block_size must be a whole number that divides the {n_channels} channels, "
+                f"got {size!r}."
+            )
+        bands = X.unflatten(-2, (n_channels // size, size))
+        return band_covariance(bands, self.estimator, block_diagonal=True)
+
+
+class TimeDelayCovariances(_Stateless):
+    """Trials ``(N, ..., channels, times)`` to covariances, by `spdnet.signal.delay_covariance`.
+
+    >>> import numpy as np
+    >>> TimeDelayCovariances([1, 2]).fit_transform(np.arange(60.0).reshape(2, 3, 10)).shape
+    (2, 9, 9)
+    """
+
+    def __init__(self, delays: int | Sequence[int] = 4, estimator: str = "scm") -> None:
+        super().__init__()
+        self.delays = delays
+        self.estimator = estimator
+
+    def forward(self, X: Tensor) -> Tensor:
+        return delay_covariance(X, self.delays, self.estimator)
+
+
+class Shrinkage(_Stateless):
+    """Covariances ``(N, ..., n, n)`` made definite, by `spdnet.signal.shrink`.
+
+    >>> import numpy as np
+    >>> Shrinkage(0.5).fit_transform(np.diag([4.0, 0.0])[None]).tolist()
+    [[[3.0, 0.0], [0.0, 1.0]]]
+    """
+
+    _input = "semidefinite"
+
+    def __init__(self, shrinkage: float = 0.1) -> None:
+        super().__init__()
+        self.shrinkage = shrinkage
+
+    def forward(self, X: Tensor) -> Tensor:
+        return shrink(X, self.shrinkage)

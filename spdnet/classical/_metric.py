@@ -1,0 +1,93 @@
+"""An estimator's ``metric`` argument, and the means and distances that follow from it."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from spdnet.classical._base import class_weights
+from spdnet.classical._inputs import InputKind
+from spdnet.geometry._metric import Metric
+from spdnet.geometry._metrics import get_metric
+from spdnet.linalg._products import mean_eigenvalue
+from spdnet.signal._arrays import in_blocks
+
+#: A name, or as in pyRiemann a name for each use: {"mean": ..., "distance": ..., "map": ...}.
+MetricArgument = str | Mapping[str, str]
+
+_MOST_ELEMENTS = 2**25
+
+
+def metric_name(metric: MetricArgument, use: str) -> str:
+    if not isinstance(metric, Mapping):
+        return metric
+    if use not in metric:
+        raise ValueError(f"metric={dict(metric)} lacks the key {use!r}. Add it, or pass one name.")
+    return metric[use]
+
+
+def resolve(metric: MetricArgument, use: str) -> Metric:
+    return get_metric(metric_name(metric, use))
+
+
+def input_kind(metric: MetricArgument) -> InputKind:
+    """Only the Euclidean metric is defined for singular matrices."""
+    names = metric.values() if isinstance(metric, Mapping) else [metric]
+    return "definite" if any(get_metric(name).needs_definite for name in names) else "semidefinite"
+
+
+def overall_mean(X: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:
+    return resolve(metric, "mean").mean(X.movedim(0, -3), weights / weights.sum())
+
+
+def class_means(X: Tensor, y: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:
+    """``(N, ..., n, n)`` gives ``(classes, ..., n, n)``."""
+    averages = class_weights(y, weights)
+    averages = averages.reshape(len(averages), *[1] * (X.ndim - 3), len(X))
+    return resolve(metric, "mean").mean(X.movedim(0, -3), averages)
+
+
+def mapped_class_means(
+    matrices_of: Callable[[Tensor], Tensor], y: Tensor, weights: Tensor, metric: MetricArgument
+) -> Tensor:
+    """The class means of ``matrices_of(trial indices)``, which has to build the matrices anew.
+
+    Where they would all take too much memory at once, the classes take turns.
+    """
+    trials = torch.arange(len(y), device=y.device)
+    size = matrices_of(trials[:1]).numel()
+    if size * len(y) <= _MOST_ELEMENTS:
+        return class_means(in_blocks(matrices_of, trials, size), y, weights, metric)
+    members = y.argsort(stable=True).split(y.bincount().tolist())
+    return torch.stack(
+        [overall_mean(in_blocks(matrices_of, m, size), weights[m], metric) for m in members]
+    )
+
+
+def typical_scale(X: Tensor) -> Tensor:
+    return mean_eigenvalue(X).mean()
+
+
+def relative_distances(
+    X: Tensor, prototypes: Tensor, metric: MetricArgument
+) -> tuple[Tensor, Tensor | float]:
+    """(d / unit)² as ``(N, K)``, summed over any band axes, and the unit.
+
+    Squared Euclidean distances in volts or tesla underflow float32, so they get the prototypes'
+    scale as their unit. For the other metrics it is 1.
+    """
+    unit: Tensor | float = 1.0
+    if metric_name(metric, "distance") == "euclid":
+        unit = typical_scale(prototypes).detach()
+        X, prototypes = X / unit, prototypes / unit
+    distance = resolve(metric, "distance")
+    if X.ndim == 3:
+        return distance.squared_distances(X, prototypes), unit
+    by_band = distance.squared_distances(X.movedim(0, -3), prototypes.movedim(0, -3))
+    return by_band.flatten(0, -3).sum(0), unit
+
+
+def safe_sqrt(squared: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    positive = squared > 0
+    return torch.where(positive, squared, 1).sqrt() * positive

@@ -1,0 +1,182 @@
+"""Xdawn: spatial filters that bring out an evoked response, and the decoder built on them."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from spdnet.classical._base import Classifier, Estimator, Transformer
+from spdnet.classical._erp import average_responses
+from spdnet.classical._inputs import check_values
+from spdnet.classical._metric import MetricArgument
+from spdnet.classical._spatial import SpatialFilters, Subspace
+from spdnet.classical._state import Role, widen
+from spdnet.classical._tangent import TangentClassifier
+from spdnet.linalg._products import product
+from spdnet.signal._arrays import in_blocks
+from spdnet.signal._covariance import check_estimator, covariance
+from spdnet.signal._stacked import erp_covariance
+
+
+class Xdawn(SpatialFilters):
+    """Xdawn (Rivet et al., 2009): trials ``(N, ..., channels, times)`` to filtered trials.
+
+    For each of ``classes`` (by default, all), it keeps the ``n_filters`` filters of unit norm that
+    maximise the variance of the class's average response over that of all the signal.
+    ``filters_``, ``patterns_`` and ``evokeds_`` (the filtered responses) have a row for each,
+    class by class. A class has no more filters than the data's rank.
+
+    >>> Xdawn(n_filters=2).fit_transform(torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]).shape
+    torch.Size([6, 4, 50])
+    """
+
+    _input = "trials"
+    _tensors: ClassVar[Mapping[str, Role]] = {**SpatialFilters._tensors, "responses_": "fixed"}
+    responses_: Tensor
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        classes: Sequence[Any] | None = None,
+        estimator: str = "scm",
+        *,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.classes = classes
+        self.estimator = estimator
+        self.trainable = trainable
+
+    @property
+    def filters_(self) -> Tensor:
+        return self._filters(self.basis_).flatten(-3, -2)
+
+    @property
+    def patterns_(self) -> Tensor:
+        return self._patterns(self.basis_).flatten(-3, -2)
+
+    @property
+    def evokeds_(self) -> Tensor:
+        return self._evokeds(self.basis_)
+
+    def _evokeds(self, like: Tensor) -> Tensor:
+        return product(self._filters(like), self._fitted("responses_", like)).flatten(-3, -2)
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        if not isinstance(self.n_filters, Integral) or self.n_filters < 1:
+            raise ValueError(f"n_filters must be a positive whole number, got {self.n_filters!r}.")
+        responses = average_responses(X, y, weights, self.classes_, self.classes)
+        trials = X if weights.all() else X[weights > 0]
+        signal = covariance(trials.movedim(0, -2).flatten(-2), self.estimator)
+        subspace = Subspace.of(signal.unsqueeze(-3), "Xdawn")
+        evoked = subspace.whiten(covariance(widen(responses), self.estimator), padding=-1)
+        values, vectors = torch.linalg.eigh(evoked)
+        basis = (subspace.whitener @ vectors * (values > -0.5).unsqueeze(-2)).mT.flip(-2)
+        basis = torch.nn.functional.normalize(basis, dim=-1, eps=torch.finfo(basis.dtype).tiny)
+        self._store_filters(basis, min(int(self.n_filters), subspace.rank), X)
+        self._store(responses_=responses)
+
+    def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
+        # A spatial filter applies to trials of any length.
+        super()._check_trial_shape((*shape[:-1], self.responses_.shape[-1]))
+
+    def forward(self, X: Tensor) -> Tensor:
+        return product(self._filters(X).flatten(-3, -2), X)
+
+
+class XdawnCovariances(Transformer):
+    """Covariances of trials filtered by `Xdawn`, stacked under the filtered average responses.
+
+    ``(N, ..., channels, times)`` gives matrices of size 2 · classes · ``n_filters``. ``estimator``
+    is for those, ``xdawn_estimator`` for the filters. The fitted part is ``xdawn_``.
+
+    >>> XdawnCovariances(2).fit_transform(torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]).shape
+    torch.Size([6, 8, 8])
+    """
+
+    _input = "trials"
+    xdawn_: Xdawn
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        classes: Sequence[Any] | None = None,
+        estimator: str = "scm",
+        xdawn_estimator: str = "scm",
+        *,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.classes = classes
+        self.estimator = estimator
+        self.xdawn_estimator = xdawn_estimator
+        self.trainable = trainable
+
+    def _is_supervised(self) -> bool:
+        return True
+
+    def _parts(self) -> dict[str, Estimator]:
+        xdawn = Xdawn(self.n_filters, self.classes, self.xdawn_estimator, trainable=self.trainable)
+        return {"xdawn_": xdawn}
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        check_estimator(self.estimator)
+        self._fit_part(self.xdawn_, X, y, weights)
+
+    def forward(self, X: Tensor) -> Tensor:
+        self._require_fitted()
+        return erp_covariance(self.xdawn_(X), self.xdawn_._evokeds(X), self.estimator)
+
+
+class XdawnClassifier(Classifier):
+    """`XdawnCovariances` and `TangentClassifier` on trials ``(N, ..., channels, times)``.
+
+    This is the usual decoder for P300 and other evoked responses. The fitted parts are
+    ``covariances_`` and ``classifier_``.
+
+    >>> X, y = torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]
+    >>> XdawnClassifier(n_filters=2).fit(X, y).predict_proba(X).shape
+    torch.Size([6, 2])
+    """
+
+    _input = "trials"
+    covariances_: XdawnCovariances
+    classifier_: TangentClassifier
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        estimator: str = "oas",
+        metric: MetricArgument = "riemann",
+        C: float = 1.0,
+        *,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.estimator = estimator
+        self.metric = metric
+        self.C = C
+        self.trainable = trainable
+
+    def _parts(self) -> dict[str, Estimator]:
+        return {
+            "covariances_": XdawnCovariances(
+                self.n_filters, estimator=self.estimator, trainable=self.trainable
+            ),
+            "classifier_": TangentClassifier(self.metric, C=self.C, trainable=self.trainable),
+        }
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        self._fit_part(self.covariances_, X, y, weights)
+        matrices = in_blocks(self.covariances_, X)
+        check_values(matrices, self.classifier_._input_kind())
+        self._fit_part(self.classifier_, matrices, y, weights)
+
+    def forward(self, X: Tensor) -> Tensor:
+        self._require_fitted()
+        return self.classifier_(self.covariances_(X))
