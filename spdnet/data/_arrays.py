@@ -1,0 +1,215 @@
+"""Trials or covariances that are already cut, from NumPy, PyTorch and MATLAB files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from spdnet.data._axes import check_axes, infer_axes, to_standard_order
+from spdnet.data._containers import ARRAY_SUFFIXES, Variable, open_variables
+from spdnet.data._labels import NAMES, labels_beside, read_label_table, tidy_labels
+from spdnet.data._limits import check_channels, check_size
+from spdnet.data._text import fold
+from spdnet.data._trials import Trials
+from spdnet.data._wording import listing, naming
+
+Variables = dict[str, Variable]
+_RATE_NAMES = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "fsample")
+_CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames")
+
+
+def load_arrays(
+    path: str | os.PathLike[str],
+    *,
+    labels: str | os.PathLike[str] | None = None,
+    variable: str | None = None,
+    axes: str | None = None,
+    sfreq: float | None = None,
+    ch_names: Sequence[str] | None = None,
+    encoding: str | None = None,
+    mmap: bool = False,
+) -> Trials:
+    """Read a .npz, .npy, .pt or .mat (v5, v7.3) file. Nothing is unpickled.
+
+    The file holds ``X`` and optionally ``y``, ``subject``, ``session``, ``sfreq`` and ``ch_names``.
+
+    Args:
+        labels: a CSV or array file of labels, or the name of their variable. By default ``y``, or
+            else a file such as ``labels.csv`` beside the data.
+        variable: the name of the data, if it is not ``X`` and not the only 3-D array.
+        axes: the stored order, such as "NCT" or "CCN" (N trials, C channels, T times). It is
+            needed only where the shapes leave it open.
+        sfreq, ch_names: used in place of the file's.
+        encoding: of a label file that is neither UTF-8 nor UTF-16.
+        mmap: leave a .npy file on disk; ``X`` is then a read-only map in the stored dtype.
+    """
+    return read_arrays(Path(path), labels, variable, axes, sfreq, ch_names, encoding, mmap)
+
+
+def read_arrays(
+    path: Path,
+    labels: str | os.PathLike[str] | None = None,
+    variable: str | None = None,
+    axes: str | None = None,
+    sfreq: float | None = None,
+    ch_names: Sequence[str] | None = None,
+    encoding: str | None = None,
+    mmap: bool = False,
+    *,
+    model_chans: int | None = None,
+    look_beside: bool = True,
+) -> Trials:
+    """``load_arrays``, with what only prediction needs."""
+    path = path.expanduser()
+    notes: list[str] = []
+    with naming(path):
+        variables = open_variables(path, mmap)
+        stored = _find_data(variables, variable)
+        check_size(stored.shape, stored.itemsize, stored.name)
+        check_channels(sorted((0, 0, *stored.shape))[-3] if len(stored.shape) == 3 else 0)
+        columns = _read_columns(path, variables, labels, encoding, notes, look_beside)
+        names = ch_names if ch_names is not None else read_channel_names(variables)
+        X, order = _read_data(stored, axes, path, columns.get("y"), names, model_chans)
+        if order not in ("NCT", "NCC") or X.shape[1] > X.shape[2]:
+            notes.append(f"Read the axes of {path.name} as {order}; set axes= if that is wrong.")
+        return Trials(
+            X if mmap and path.suffix.lower() == ".npy" else _as_float(X),
+            columns.get("y"),
+            columns.get("subject", np.array("1")),
+            columns.get("session", np.array("1")),
+            sfreq=sfreq if sfreq is not None else read_rate(variables),
+            ch_names=None if names is None else tuple(names),
+            is_covariance="T" not in order,
+            notes=tuple(notes),
+        )
+
+
+def find(variables: Variables, names: Sequence[str]) -> Variable | None:
+    """The first variable with one of the names, in any letter case and within any struct."""
+    by_name = {fold(key.rpartition(".")[2]): variables[key] for key in reversed(variables)}
+    return next((by_name[name] for name in names if name in by_name), None)
+
+
+def read_rate(variables: Variables) -> float | None:
+    stored = find(variables, _RATE_NAMES)
+    if stored is None:
+        return None
+    rates = np.unique(stored.read())
+    if rates.size != 1 or rates.dtype.kind not in "iuf":
+        raise ValueError(f"{stored.name} must be one number, the sampling rate in Hz.")
+    return float(rates[0])
+
+
+def read_channel_names(variables: Variables) -> list[str] | None:
+    stored = find(variables, _CHANNEL_NAMES)
+    if stored is None:
+        return None
+    names = tidy_labels(stored.read(), "channel names")
+    return None if names.shape == (1,) and names.dtype.kind != "U" else names.astype(str).tolist()
+
+
+def _contents(variables: Variables) -> str:
+    return listing(f"{name} {stored.shape}" for name, stored in variables.items()) or "nothing"
+
+
+def _find_data(variables: Variables, name: str | None) -> Variable:
+    if name is not None:
+        if str(name) not in variables:
+            raise ValueError(f"It has no variable {name}. It holds {_contents(variables)}.")
+        return variables[str(name)]
+    solid = [stored for stored in variables.values() if len(stored.shape) == 3]
+    stored = variables.get("X") or (solid[0] if len(solid) == 1 else find(variables, ["x"]))
+    if stored is None:
+        raise ValueError(
+            f"It has no variable X. It holds {_contents(variables)}. Name the trials with "
+            "variable=…, or use data=recordings for a continuous recording."
+        )
+    return stored
+
+
+def _read_data(
+    stored: Variable,
+    axes: str | None,
+    path: Path,
+    y: np.ndarray | None,
+    names: Sequence[str] | None,
+    model_chans: int | None,
+) -> tuple[np.ndarray, str]:
+    remedy = "If the axes are in another order, say so, as in axes=NTC."
+    order = None if axes is None else check_axes(axes, stored.shape)
+    matlab = path.suffix.lower() == ".mat"
+    if order:
+        check_channels(stored.shape[order.index("C")], remedy)
+    X = stored.read()
+    if X.dtype.kind not in "iuf":
+        raise ValueError(f"{stored.name} must hold real numbers, but its type is {X.dtype}.")
+    if X.size == 0:
+        raise ValueError(f"{stored.name} is empty: its shape is {X.shape}.")
+    n_labels, n_chans = None if y is None else len(y), model_chans if names is None else len(names)
+    order = order or infer_axes(X, n_labels, n_chans, matlab=matlab, named=names is not None)
+    X = to_standard_order(X, order)
+    check_channels(X.shape[1], remedy)
+    return X, order
+
+
+def _as_float(X: np.ndarray) -> np.ndarray:
+    single = X.dtype.itemsize <= (4 if X.dtype.kind == "f" else 2)
+    return np.ascontiguousarray(X, dtype=np.float32 if single else np.float64)
+
+
+def _read_columns(
+    path: Path,
+    variables: Variables,
+    labels: str | os.PathLike[str] | None,
+    encoding: str | None,
+    notes: list[str],
+    look_beside: bool,
+) -> dict[str, np.ndarray]:
+    """Labels, subjects and sessions, as far as the file or one beside it has them."""
+    stored = {key: find(variables, names) for key, names in NAMES.items()}
+    file = None
+    if labels is not None and str(labels) in variables:
+        stored["y"] = variables[str(labels)]
+    elif labels is not None:
+        stored["y"] = None
+        places = (Path(labels).expanduser(), path.parent / labels)
+        file = next((place for place in places if place.is_file()), None)
+        if file is None:
+            raise ValueError(
+                f"The labels {labels} are neither a file nor one of its variables, which are "
+                f"{_contents(variables)}."
+            )
+    elif stored["y"] is None and look_beside:
+        file = labels_beside(path)
+    columns = {
+        key: tidy_labels(found.read(), "labels" if key == "y" else f"{key} names")
+        for key, found in stored.items()
+        if found is not None
+    }
+    if file is not None:
+        notes.append(f"Labels from {file.name}.")
+        columns |= _read_label_file(file, variables, encoding, notes)
+    return columns
+
+
+def _read_label_file(
+    file: Path, data: Variables, encoding: str | None, notes: list[str]
+) -> dict[str, np.ndarray]:
+    with naming(file):
+        if file.suffix.lower() not in ARRAY_SUFFIXES:
+            columns = read_label_table(file, encoding, notes)
+        else:
+            variables = open_variables(file)
+            only = next(iter(variables.values())) if len(variables) == 1 else None
+            stored = only or find(variables, NAMES["y"])
+            if stored is None:
+                raise ValueError(f"It has no variable y. It holds {_contents(variables)}.")
+            columns = {"y": tidy_labels(stored.read())}
+        if not any(len(columns["y"]) in found.shape for found in data.values()):
+            header = "".join(f" ({note})" for note in notes if note.endswith("for a header."))
+            raise ValueError(
+                f"There are {len(columns['y'])} labels, but the data is {_contents(data)}. "
+                f"Give one for each trial, below the header label.{header}"
+            )
+    return columns

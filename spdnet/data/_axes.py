@@ -1,0 +1,87 @@
+"""Which axis is which. An order is written in letters: N trials, C channels, T times."""
+
+import numpy as np
+
+from spdnet.data._wording import listing
+
+_SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")
+
+
+def to_standard_order(X: np.ndarray, axes: str) -> np.ndarray:
+    """A view of X as (N, C, T) or (N, C, C)."""
+    if "N" not in axes:
+        X, axes = X[None], f"N{axes}"
+    return X.transpose(sorted(range(3), key=lambda axis: "NCT".index(axes[axis])))
+
+
+def check_axes(axes: object, shape: tuple[int, ...]) -> str:
+    order = str(axes).upper()
+    if "".join(sorted(order)) not in ("CNT", "CCN", "CT", "CC"):
+        raise ValueError(
+            f"axes={axes} is no axis order. Use N for trials, C for channels and T for times: "
+            "NCT, NTC, CTN or TCN for signals, NCC or CCN for covariances."
+        )
+    channels = {length for length, letter in zip(shape, order, strict=False) if letter == "C"}
+    if len(order) != len(shape) or len(channels) > 1:
+        raise ValueError(f"axes={order} does not fit an array of shape {shape}.")
+    return order
+
+
+def infer_axes(
+    X: np.ndarray, n_labels: int | None, n_chans: int | None, *, matlab: bool, named: bool
+) -> str:
+    """The axis order, where the shape, the labels and the channel count leave no doubt.
+
+    Python formats are taken to be NCT unless something speaks against it; MATLAB files have no
+    such default. ``named`` says that ``n_chans`` comes from the file itself and not from a model.
+    """
+    if X.ndim == 2 and matlab and _holds_covariances(X[None]):
+        return "CC"  # MATLAB drops a last axis of length 1
+    if X.ndim != 3:
+        raise ValueError(
+            f"X has the shape {X.shape}, but must hold trials (N, channels, times) or covariances "
+            "(N, n, n). For a continuous recording, use data=recordings."
+        )
+    for order in ("CCN", "NCC") if matlab else ("NCC", "CCN"):
+        if _holds_covariances(to_standard_order(X, order)):
+            return order
+
+    lengths = {order: dict(zip(order, X.shape, strict=True)) for order in _SIGNAL_ORDERS}
+    by_labels = [order for order in lengths if n_labels in (None, lengths[order]["N"])]
+    fits = [order for order in by_labels if n_chans in (None, lengths[order]["C"])]
+    if not by_labels:
+        raise ValueError(
+            f"There are {n_labels} labels, but X has the shape {X.shape}. Give one for each trial."
+        )
+    if not fits:
+        expected = "channel names" if named else "channels in the model"
+        raise ValueError(f"There are {n_chans} {expected}, but X has the shape {X.shape}.")
+    for order in fits:
+        if order in ("NCT", "CTN") and lengths[order]["C"] == lengths[order]["T"]:
+            raise ValueError(
+                f"X has the shape {X.shape}, but its matrices are not symmetric, so they are no "
+                f"covariances. If they are signals, say axes={order}."
+            )
+    if not matlab and "NCT" in fits and (n_chans or X.shape[1] <= max(64, 2 * X.shape[2])):
+        return "NCT"
+    if len(fits) == 1 and (matlab or named):
+        return fits[0]
+    usual = [o for o in fits if o in ("NCT", "CTN") and lengths[o]["C"] < lengths[o]["T"]]
+    if len(usual) == 1 and (matlab or n_labels):
+        return usual[0]
+    options = (
+        "axes={} for {N} trials of {C} channels and {T} samples".format(order, **lengths[order])
+        for order in fits
+    )
+    raise ValueError(f"The axis order of X {X.shape} is unclear. Say {listing(options)}.")
+
+
+def _holds_covariances(X: np.ndarray) -> bool:
+    """Judged on a sample, so that a few faulty matrices do not change the verdict."""
+    if X.shape[1] != X.shape[2]:
+        return False
+    sample = X[np.unique(np.linspace(0, len(X) - 1, 15).astype(int))].astype(np.float64)
+    sample = sample[np.isfinite(sample).all((1, 2)) & sample.any((1, 2))]
+    skew = np.abs(sample - sample.transpose(0, 2, 1)).max((1, 2), initial=0)
+    symmetric = skew <= 1e-2 * np.abs(sample).max((1, 2), initial=0)
+    return 2 * int(symmetric.sum()) >= len(sample)

@@ -1,0 +1,169 @@
+"""Array files as named variables, whose shapes are known and checked before they are read."""
+
+import functools
+import math
+import pickle
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from spdnet.data._limits import check_size
+from spdnet.data._wording import listing
+
+ARRAY_SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One stored array, not yet read."""
+
+    name: str
+    shape: tuple[int, ...]
+    itemsize: int
+    fetch: Callable[[], Any]
+
+    def read(self) -> np.ndarray:
+        check_size(self.shape, self.itemsize, self.name)
+        with _as_damage():
+            return np.asarray(self.fetch())
+
+
+class Refusal(ValueError):
+    """A complaint of ours, as opposed to whatever a parser raises on a damaged file."""
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    try:
+        yield
+    except (Refusal, PermissionError):
+        raise
+    except MemoryError as error:
+        raise ValueError("It does not fit in memory. Split it into smaller files.") from error
+    except Exception as error:  # zlib, zipfile, HDF5, SciPy and torch each have their own
+        cause = str(error).split("\n")[0][:120] or type(error).__name__
+        raise ValueError(
+            f"It is truncated, damaged or not what its suffix says ({cause}). Save it again."
+        ) from error
+
+
+def open_variables(path: Path, mmap: bool = False) -> dict[str, Variable]:
+    """The variables of a file. With ``mmap``, a .npy file reads as a memory map of any size."""
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise ValueError("It is a folder, not a file." if path.is_dir() else "No such file.")
+    if suffix not in ARRAY_SUFFIXES:
+        raise ValueError(f"Not an array file: the suffix must be one of {listing(ARRAY_SUFFIXES)}.")
+    with _as_damage():
+        if suffix == ".mat":
+            from spdnet.data._matlab import matlab_variables
+
+            found = matlab_variables(path)
+        elif suffix == ".npy":
+            found = [_npy_variable(path, mmap)]
+        elif suffix == ".npz":
+            found = _npz_variables(path)
+        else:
+            found = _torch_variables(path)
+    return {variable.name: variable for variable in found}
+
+
+def _described(name: str, file: IO[bytes], stored: int, fetch: Callable[[], Any]) -> Variable:
+    """A variable from the header of a .npy stream of ``stored`` bytes."""
+    version = np.lib.format.read_magic(file)
+    read_header = (
+        np.lib.format.read_array_header_1_0
+        if version == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(file)
+    missing = math.prod(shape) * dtype.itemsize - (stored - file.tell())
+
+    def guarded() -> Any:
+        if dtype.hasobject:
+            raise Refusal(
+                f"{name} holds pickled Python objects, which are never opened. Save it as a plain "
+                f"array, such as np.asarray({name}, dtype=str) or dtype=float."
+            )
+        if missing > 0:
+            raise Refusal(
+                f"It is truncated: {name} declares the shape {shape}, of which {missing:,} bytes "
+                "are missing. Copy it again."
+            )
+        return fetch()
+
+    return Variable(name, shape, dtype.itemsize, guarded)
+
+
+def _npy_variable(path: Path, mmap: bool) -> Variable:
+    fetch = functools.partial(np.load, path, mmap_mode="r" if mmap else None, allow_pickle=False)
+    with path.open("rb") as file:
+        variable = _described("X", file, path.stat().st_size, fetch)
+    # A map takes no memory, so the limit on size does not apply.
+    return Variable("X", variable.shape, 0, variable.fetch) if mmap else variable
+
+
+def _npz_variables(path: Path) -> list[Variable]:
+    def fetch(member: zipfile.ZipInfo) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    variables = []
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as file:
+                    read = functools.partial(fetch, member)
+                    variables.append(_described(member.filename[:-4], file, member.file_size, read))
+    return variables
+
+
+def _torch_variables(path: Path) -> list[Variable]:
+    import torch
+
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            declared = sum(member.file_size for member in archive.infolist())
+        try:
+            check_size((declared,), 1, "Its content")
+        except ValueError as error:
+            raise Refusal(error) from None
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise Refusal(
+            "It holds more than tensors, lists and numbers, and pickled objects are never opened. "
+            "Save tensors only: torch.save({'X': X, 'y': y}, path)."
+        ) from error
+    if isinstance(content, list | tuple) and len(content) == 2 and _rank(content[0]) == 3:
+        content = dict(zip(("X", "y"), content, strict=True))
+    elif not isinstance(content, dict):
+        content = {"X": content}
+    return [_torch_variable(str(name), value) for name, value in content.items()]
+
+
+def _rank(value: object) -> int:
+    return getattr(value, "ndim", 0)
+
+
+def _torch_variable(name: str, value: Any) -> Variable:
+    import torch
+
+    if isinstance(value, list | tuple) and value and all(map(torch.is_tensor, value)):
+        shape = (len(value), *value[0].shape)
+        return Variable(name, shape, 8, lambda: _to_numpy(torch.stack(value)))
+    if torch.is_tensor(value):
+        return Variable(name, tuple(value.shape), value.element_size(), lambda: _to_numpy(value))
+    return Variable(
+        name, (len(value),) if isinstance(value, list | tuple) else (), 8, lambda: value
+    )
+
+
+def _to_numpy(tensor: Any) -> np.ndarray:
+    half = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16
+    return (tensor.float() if half else tensor).numpy(force=True)

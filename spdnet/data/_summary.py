@@ -1,0 +1,116 @@
+"""What was loaded, in a few lines, and the check that every trial is fit to train on."""
+
+import math
+
+import numpy as np
+
+from spdnet.data._trials import Trials
+from spdnet.data._wording import counted, listing, tally
+
+_SAMPLE = 200
+
+
+def summarize(trials: Trials) -> list[str]:
+    """Trials for each class, channels, rank, flat channels, and what the reader did about faults.
+
+    >>> from spdnet.data import simulate
+    >>> summarize(simulate(10))[0]
+    '10 trials from 1 subject in 1 session: left (5), right (5)'
+    """
+    names = trials.ch_names or tuple(f"#{i}" for i in range(trials.n_chans))
+    covariance = _pooled_covariance(trials)
+    flat = flat_channels(np.diagonal(covariance))
+    lines = [_describe_trials(trials), _describe_channels(trials)]
+    lines.append(_describe_rank(trials, _rank(covariance[~flat][:, ~flat])))
+    if flat.any():
+        lines.append(
+            f"Flat channels, kept but without signal: {listing(np.array(names)[flat].tolist())}"
+        )
+    return lines + list(dict.fromkeys(trials.notes))
+
+
+def flat_channels(power: np.ndarray) -> np.ndarray:
+    return power <= 1e-12 * np.median(power[power > 0]) if power.any() else power == 0
+
+
+def find_unusable(X: np.ndarray, is_covariance: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the trials that are not finite, and of those without any signal."""
+    high, low = X.max(-1), X.min(-1)
+    finite = np.isfinite(high).all(1) & np.isfinite(low).all(1)
+    varies = ((high != 0) | (low != 0)) if is_covariance else high != low
+    return ~finite, finite & ~varies.any(1)
+
+
+def check_usable(trials: Trials) -> None:
+    broken, silent = find_unusable(trials.X, trials.is_covariance)
+    for mask in (broken, silent):
+        if mask.any():
+            first, *others = np.flatnonzero(mask).tolist()
+            values = trials.X[first]
+            cause = "a NaN" if np.isnan(values).any() else "an infinity"
+            if mask is silent:
+                cause = "only constant values" if values.any() else "only zeros"
+            more = f" Faulty too: trial {listing(others, 8)}." if others else ""
+            raise ValueError(
+                f"Trial {first} (counting from 0) holds {cause}"
+                f"{', which is not finite' if mask is broken else ''}. Remove or repair it.{more}"
+            )
+
+
+def _describe_trials(trials: Trials) -> str:
+    sessions = set(zip(trials.subject.tolist(), trials.session.tolist(), strict=True))
+    subjects = {subject for subject, _ in sessions}
+    classes = "no labels" if trials.y is None else tally(trials.y)
+    return (
+        f"{counted(len(trials), 'trial')} from {counted(len(subjects), 'subject')} in "
+        f"{counted(len(sessions), 'session')}: {classes}"
+    )
+
+
+def _describe_channels(trials: Trials) -> str:
+    channels = counted(trials.n_chans, "channel")
+    if trials.ch_names:
+        channels += f" ({listing(trials.ch_names, 8)})"
+    if trials.is_covariance:
+        return f"Covariances of {channels}"
+    samples = counted(trials.X.shape[-1], "sample")
+    if trials.sfreq is None:
+        return f"{channels}, {samples}, sampling rate not given"
+    start = trials.tmin + trials.margin
+    stop = trials.tmin + (trials.X.shape[-1] - 1) / trials.sfreq - trials.margin
+    line = f"{channels}, {samples} at {trials.sfreq:g} Hz, from {start:.3g} to {stop:.3g} s"
+    if trials.margin:
+        line += f" plus a margin of {trials.margin:.3g} s"
+    band = (trials.recipe or {}).get("band")
+    return line + (f", filtered to {band[0]:g}-{band[1]:g} Hz" if band else "")
+
+
+def _describe_rank(trials: Trials, rank: int) -> str:
+    line = f"Rank {rank} of {trials.n_chans}"
+    if not trials.is_covariance and trials.X.shape[-1] <= rank:
+        return (
+            f"{line}, but at most {trials.X.shape[-1] - 1} in one trial, "
+            "which has no more samples than channels"
+        )
+    if rank < trials.n_chans:
+        return f"{line}: some channels are flat or follow from others, as after average referencing"
+    return line
+
+
+def _pooled_covariance(trials: Trials) -> np.ndarray:
+    total = np.zeros((trials.n_chans, trials.n_chans))
+    for trial in trials.X[:: max(1, math.ceil(len(trials) / _SAMPLE))]:
+        trial = trial.astype(np.float64)
+        if np.isfinite(trial).all():
+            if not trials.is_covariance:
+                centred = trial - trial.mean(-1, keepdims=True)
+                trial = centred @ centred.T
+            total += trial / (np.trace(trial) or 1)  # one artefact must not drown the rest
+    return total
+
+
+def _rank(covariance: np.ndarray) -> int:
+    """Of the correlations, so that channels in other units count, and to single precision."""
+    scale = np.sqrt(np.diagonal(covariance))
+    values = np.linalg.eigvalsh(covariance / scale / scale[:, None])
+    return int((values > np.finfo(np.float32).eps * values.max(initial=0)).sum())
