@@ -45,7 +45,11 @@ def _normalize(weights: Tensor | Sequence[float] | None, X: Tensor) -> Tensor:
     if weights.shape[-1:] != (count,):
         raise ValueError(f"Expected weights of shape (..., {count}), got {tuple(weights.shape)}.")
     total = weights.sum(-1, keepdim=True)
-    if can_read(X) and not uses_matmul(X) and not ((weights >= 0) & (total > 0) & total.isfinite()).all():
+    if (
+        can_read(X)
+        and not uses_matmul(X)
+        and not ((weights >= 0) & (total > 0) & total.isfinite()).all()
+    ):
         raise ValueError("Weights must be finite and non-negative, and not all zero in any set.")
     return weights / total
 
@@ -61,7 +65,7 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
 
     For ``"riemann"`` it is ‖log(B^−½ A B^−½)‖_F. Equal matrices give zero, and a zero gradient.
 
-    >>> distance(torch.eye(4), torch.e * torch.eye(4))
+    >>> distance(torch.eye(4), torch.e * torch.eye(4)).round(decimals=3)
     tensor(2.)
     """
     chosen, A, B = _admit(metric, A, B)
@@ -74,7 +78,7 @@ def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann
 
     Without gradients, memory does not grow as N·M·n²: the pairs are taken in chunks.
 
-    >>> pairwise_distance(torch.stack([torch.eye(4), torch.e * torch.eye(4)]))
+    >>> pairwise_distance(torch.stack([torch.eye(4), torch.e * torch.eye(4)])).round(decimals=3)
     tensor([[0., 2.],
             [2., 0.]])
     """
@@ -116,7 +120,7 @@ def geodesic(A: Tensor, B: Tensor, t: Tensor | float, metric: str = "riemann") -
 
     For ``"riemann"`` it is A^½ (A^−½ B A^−½)^t A^½.
 
-    >>> geodesic(torch.eye(2), 9 * torch.eye(2), 0.5).diagonal()
+    >>> geodesic(torch.eye(2), 9 * torch.eye(2), 0.5).diagonal().round(decimals=3)
     tensor([3., 3.])
     """
     chosen, A, B = _admit(metric, A, B)

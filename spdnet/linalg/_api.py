@@ -39,7 +39,7 @@ def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
     the exact one there.
 
     >>> import torch
-    >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0]
+    >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0].round(decimals=3)
     tensor([1., 3.])
     """
     return eigenpairs(_square(X))
@@ -54,7 +54,7 @@ def logm(X: Tensor) -> Tensor:
     """U log(Λ) Uᵀ for positive definite X = U Λ Uᵀ of shape (..., n, n).
 
     >>> import torch
-    >>> expm(logm(torch.diag(torch.tensor([0.5, 2.0])))).diagonal()
+    >>> expm(logm(torch.diag(torch.tensor([0.5, 2.0])))).diagonal().round(decimals=3)
     tensor([0.5000, 2.0000])
     """
     return _functions.log(_definite(X))
@@ -81,7 +81,7 @@ def powm(X: Tensor, p: Tensor | float) -> Tensor:
     A tensor p broadcasts against X's leading axes and receives a gradient.
 
     >>> import torch
-    >>> powm(4 * torch.eye(2), 1.5).diagonal()
+    >>> powm(4 * torch.eye(2), 1.5).diagonal().round(decimals=3)
     tensor([8., 8.])
     """
     singular_is_fine = not isinstance(p, Tensor) and p >= 0.5

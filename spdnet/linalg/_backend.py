@@ -34,8 +34,8 @@ def backend(name: str) -> Iterator[None]:
 
     >>> from spdnet.linalg import sqrtm
     >>> with backend("matmul"):
-    ...     sqrtm(4 * torch.eye(2)).diagonal()
-    tensor([2.0000, 2.0000])
+    ...     sqrtm(4 * torch.eye(2)).diagonal().round(decimals=3)
+    tensor([2., 2.])
     """
     if name not in _NAMES:
         raise ValueError(f"Unknown backend {name!r}: choose one of {', '.join(_NAMES)}.")
@@ -54,7 +54,7 @@ def uses_matmul(X: Tensor) -> bool:
     return _choice.name == "matmul" or (_choice.name == "auto" and not has_eigensolver(X))
 
 
-def uses_kernel(X: Tensor) -> bool:
+def uses_kernel(X: Tensor, smallest_batch: int = _SMALLEST_BATCH) -> bool:
     if _choice.name == "simd":
         if not (X.is_cpu or X.is_meta):
             raise ValueError(f'The "simd" backend runs on the CPU, but the input is on {X.device}.')
@@ -63,7 +63,7 @@ def uses_kernel(X: Tensor) -> bool:
         return False
     n = X.shape[-1]
     # A traced graph must serve every batch size, and vmap hides the real one.
-    return n <= _LARGEST_SIZE and (is_traced() or X.numel() >= _SMALLEST_BATCH * n * n)
+    return n <= _LARGEST_SIZE and (is_traced() or X.numel() >= smallest_batch * n * n)
 
 
 def is_traced() -> bool:

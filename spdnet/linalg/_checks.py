@@ -1,9 +1,11 @@
 """The door: what makes a matrix unfit, and the message that says so."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.linalg._backend import is_traced
+from spdnet.linalg._backend import is_traced, uses_kernel
+from spdnet.linalg._products import promote
 
 SOUND, NOT_FINITE, ALL_ZERO, ASYMMETRIC, NOT_DEFINITE = range(5)
 
@@ -33,25 +35,56 @@ def _smallest_pivot(X: Tensor) -> float:
     return 4 * X.shape[-1] * torch.finfo(X.dtype).eps
 
 
-def _find_faults_in_torch(X: Tensor, definite: bool) -> Tensor:
-    largest = X.abs().amax((-2, -1))
-    faults = torch.zeros_like(largest, dtype=torch.uint8)
+def _survey_in_torch(X: Tensor, definite: bool) -> Tensor:
+    rows = [X.abs().amax((-2, -1)), (X - X.mT).amax((-2, -1))]
     if definite:
         L, failed = torch.linalg.cholesky_ex(X)
         pivots = L.diagonal(dim1=-2, dim2=-1).square() / X.diagonal(dim1=-2, dim2=-1)
-        faults.masked_fill_((failed > 0) | (pivots <= _smallest_pivot(X)).any(-1), NOT_DEFINITE)
-    faults.masked_fill_((X - X.mT).amax((-2, -1)) > _ASYMMETRY * largest, ASYMMETRIC)
-    faults.masked_fill_(largest == 0, ALL_ZERO)
-    return faults.masked_fill_(~largest.isfinite(), NOT_FINITE)
+        rows.append(pivots.amin(-1).masked_fill(failed > 0, 0))
+    return torch.stack(rows)
+
+
+def _survey_in_lanes(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -> None:
+    from spdnet.linalg import _lane_survey, _launch
+
+    scratch = _lane_survey.scratch_size(X.shape[-1])
+    _launch.launch(_lane_survey.survey, scratch, X.contiguous(), shift, *outputs)
+
+
+def _survey(X: Tensor, definite: bool) -> Tensor:
+    """For X (N, n, n), rows of the largest entry, the asymmetry and, if asked, the least pivot."""
+    n = X.shape[-1]
+    chunks = X.split(max(1, _CHUNK_ELEMENTS // n**2))
+    if not uses_kernel(X, smallest_batch=1):
+        return torch.cat([_survey_in_torch(chunk, definite) for chunk in chunks], 1)
+    if len(chunks) > 1 and not X.is_contiguous():
+        return torch.cat([_survey(chunk, definite) for chunk in chunks], 1)
+    rows = X.new_empty(2 + definite, len(X))
+    _survey_in_lanes(X, None, *(*rows.unbind(), None)[:3])
+    return rows
 
 
 def find_faults(X: Tensor, definite: bool = True) -> Tensor:
-    """One code for each matrix, of shape (...): `SOUND`, which is zero, or its first fault."""
-    n = X.shape[-1]
+    """One code for each matrix, of shape (...): `SOUND`, which is zero, or its gravest fault."""
     if X.numel() == 0:
         return X.new_zeros(X.shape[:-2], dtype=torch.uint8)
-    chunks = X.detach().reshape(-1, n, n).split(max(1, _CHUNK_ELEMENTS // n**2))
-    return torch.cat([_find_faults_in_torch(c, definite) for c in chunks]).reshape(X.shape[:-2])
+    X = promote(X.detach())
+    # NumPy takes a fifth of torch's time for each of these small steps.
+    largest, asymmetry, *pivots = _survey(X.reshape(-1, *X.shape[-2:]), definite).cpu().numpy()
+    faults = np.zeros(len(largest), np.uint8)
+    if definite:
+        faults[pivots[0] <= _smallest_pivot(X)] = NOT_DEFINITE
+    faults[asymmetry > _ASYMMETRY * largest] = ASYMMETRIC
+    faults[largest == 0] = ALL_ZERO
+    faults[~np.isfinite(largest)] = NOT_FINITE
+    return torch.from_numpy(faults.reshape(X.shape[:-2])).to(X.device)
+
+
+def may_fall_below(X: Tensor, floor: Tensor) -> Tensor:
+    """Which CPU matrices (N, n, n) have an eigenvalue that is not clearly above their floor (N,)."""
+    pivots = X.new_empty(len(X))
+    _survey_in_lanes(X, floor.to(X.dtype).contiguous(), None, None, pivots)
+    return pivots <= _smallest_pivot(X)
 
 
 def _describe_spectrum(matrix: Tensor) -> str:
@@ -75,8 +108,8 @@ def _describe_spectrum(matrix: Tensor) -> str:
 
 def describe_fault(matrix: Tensor) -> str:
     """What is wrong with one unsound matrix, and the remedy, to follow "Matrix 7"."""
-    matrix = matrix.detach().cpu()
-    fault = int(_find_faults_in_torch(matrix, definite=False))
+    matrix = promote(matrix.detach().cpu())
+    fault = int(find_faults(matrix, definite=False))
     if fault == NOT_FINITE:
         found = "a NaN" if matrix.isnan().any() else "an infinity"
         return f"is not finite: it holds {found}; drop or repair that trial"

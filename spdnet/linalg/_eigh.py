@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
 from spdnet.linalg._backend import has_eigensolver, uses_kernel
+from spdnet.linalg._ops import kernel_eigh, kernel_eigvalsh
 from spdnet.linalg._products import product, symmetrize
 
 # cuSOLVER's batched solver is reported to fail near 32,000 matrices.
@@ -22,8 +23,8 @@ def _in_chunks(X: Tensor) -> tuple[Tensor, Tensor]:
 def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of the lower triangle, with no gradient."""
     X = X.detach()
-    if uses_kernel(X) and False:
-        pass
+    if uses_kernel(X):
+        return kernel_eigh(X)
     if not has_eigensolver(X):
         values, vectors = decompose(X.cpu())
         return values.to(X.device), vectors.to(X.device)
@@ -34,7 +35,12 @@ def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def decompose_values(X: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(X.detach()) if X.is_cpu else decompose(X)[0]
+    X = X.detach()
+    if uses_kernel(X):
+        return kernel_eigvalsh(X)
+    if has_eigensolver(X) and (X.is_cpu or X.shape[:-2].numel() <= _GPU_CHUNK):
+        return torch.linalg.eigvalsh(X)
+    return decompose(X)[0]
 
 
 def compose(values: Tensor, vectors: Tensor) -> Tensor:

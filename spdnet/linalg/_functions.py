@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from spdnet.linalg import _matmul, _spectral
-from spdnet.linalg._backend import uses_matmul
+from spdnet.linalg._backend import uses_kernel, uses_matmul
+from spdnet.linalg._checks import can_read, may_fall_below
 from spdnet.linalg._eigh import decompose, eigenvalues
 from spdnet.linalg._newton_schulz import coupled_roots
 from spdnet.linalg._products import identity_like, symmetrize
@@ -52,7 +53,15 @@ def clamp(X: Tensor, floor: Tensor) -> Tensor:
     """X with every eigenvalue raised to at least the floor, which has shape (...)."""
     if uses_matmul(X):
         return _matmul.clamp(X, floor)
-    return _spectral.apply("identity", X, floor=floor)
+    if not (uses_kernel(X, smallest_batch=1) and can_read(X)):
+        return _spectral.apply("identity", X, floor=floor)
+    # Most matrices lie above the floor, which a Cholesky test shows at a tenth of the cost.
+    flat, floor = X.reshape(-1, *X.shape[-2:]), floor.expand(X.shape[:-2]).reshape(-1)
+    (low,) = may_fall_below(flat, floor).nonzero(as_tuple=True)
+    if len(low) == 0:
+        return X
+    raised = _spectral.apply("identity", flat[low], floor=floor[low])
+    return flat.index_copy(0, low, raised).reshape(X.shape)
 
 
 def squared_log_norm(X: Tensor) -> Tensor:

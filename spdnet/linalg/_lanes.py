@@ -1,0 +1,199 @@
+"""A SIMD vector type for Numba, so that a scalar algorithm runs on one matrix per lane.
+
+`Lanes` has arithmetic and comparisons. A number, or a narrower vector, is repeated to fit.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FUSED = ("contract",)
+
+
+class Lanes(types.Type):
+    """``count`` floats, or booleans from a comparison."""
+
+    def __init__(self, element: types.Type, count: int) -> None:
+        self.element, self.count = element, count
+        super().__init__(f"Lanes({element}, {count})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.element).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def _widest(*operands: types.Type) -> Lanes | None:
+    vectors = [x for x in operands if isinstance(x, Lanes)]
+    return max(vectors, key=lambda x: x.count) if vectors else None
+
+
+def _repeat(context: Any, builder: Any, value: Any, source: types.Type, target: Lanes) -> Any:
+    if source == target:
+        return value
+    if not isinstance(source, Lanes):
+        value = context.cast(builder, value, source, target.element)
+        single = ir.VectorType(value.type, 1)(ir.Undefined)
+        value = builder.insert_element(single, value, cgutils.int32_t(0))
+    order = [i % value.type.count for i in range(target.count)]
+    return builder.shuffle_vector(value, value, ir.VectorType(cgutils.int32_t, len(order))(order))
+
+
+def _binary(operators: tuple[Any, ...], emit: Callable[..., Any], compares: bool = False) -> None:
+    def result(a: types.Type, b: types.Type) -> Lanes | None:
+        lanes = _widest(a, b)
+        return Lanes(types.boolean, lanes.count) if lanes and compares else lanes
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _widest(*signature.args)
+        assert lanes is not None
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_repeat(context, builder, *pair, lanes) for pair in pairs))
+
+    for function in operators:
+        type_callable(function)(lambda context: result)
+        for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(function, *operands)(lower)
+
+
+def _unary(function: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda context: lambda x: _widest(x))
+    lower_builtin(function, Lanes)(lambda context, builder, _, values: emit(builder, *values))
+
+
+def _comparison(function: Any, symbol: str) -> None:
+    _binary((function,), lambda builder, a, b: builder.fcmp_ordered(symbol, a, b), compares=True)
+
+
+def _call_llvm(builder: Any, name: str, x: Any) -> Any:
+    name = f"llvm.{name}.v{x.type.count}{x.type.element.intrinsic_name}"
+    signature = ir.FunctionType(x.type, [x.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [x])
+
+
+def sqrt(x: Any) -> Any:
+    raise TypeError("For compiled code only.")
+
+
+def larger(a: Any, b: Any) -> Any:
+    raise TypeError("For compiled code only.")
+
+
+_binary((operator.add, operator.iadd), lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
+_binary((operator.sub, operator.isub), lambda builder, a, b: builder.fsub(a, b, flags=_FUSED))
+_binary((operator.mul, operator.imul), lambda builder, a, b: builder.fmul(a, b, flags=_FUSED))
+_binary((operator.truediv,), lambda builder, a, b: builder.fdiv(a, b))
+_binary((operator.and_,), lambda builder, a, b: builder.and_(a, b))
+_binary((larger,), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_comparison(operator.lt, "<")
+_comparison(operator.le, "<=")
+_comparison(operator.eq, "==")
+_comparison(operator.gt, ">")
+_unary(operator.neg, lambda builder, x: builder.fneg(x))
+_unary(abs, lambda builder, x: _call_llvm(builder, "fabs", x))
+_unary(sqrt, lambda builder, x: _call_llvm(builder, "sqrt", x))
+
+
+@intrinsic
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """a in the lanes of the mask, b in the others."""
+    lanes = _widest(a, b)
+    assert lanes is not None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values[1:], (a, b), strict=True)
+        return builder.select(values[0], *(_repeat(context, builder, *x, lanes) for x in pairs))
+
+    return lanes(mask, a, b), lower
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(mask.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), lower
+
+
+@intrinsic
+def power_of_two(typing: Any, x: Any) -> Any:
+    """|x| rounded down to a power of two: scaling by it is exact."""
+    width = x.element.bitwidth
+    exponent_bits = int(np.array(np.inf, x.element.name).view(f"i{width // 8}"))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(width), x.count)
+        bits = builder.bitcast(values[0], integers)
+        exponent = builder.and_(bits, integers([exponent_bits] * x.count))
+        return builder.bitcast(exponent, values[0].type)
+
+    return x(x), lower
+
+
+@intrinsic
+def full(typing: Any, row: Any, value: Any) -> Any:
+    """The number in every lane of a vector like those in the row."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _repeat(context, builder, values[1], value, row.dtype)
+
+    return row.dtype(row, value), lower
+
+
+def _row_constant(read: Callable[[Lanes], int | float]) -> Any:
+    @intrinsic
+    def constant(typing: Any, row: Any) -> Any:
+        value = read(row.dtype)
+        kind = types.intp if isinstance(value, int) else types.float64
+        return kind(row), lambda context, *_: context.get_constant(kind, value)
+
+    return constant
+
+
+lane_count = _row_constant(lambda lanes: lanes.count)
+epsilon = _row_constant(lambda lanes: float(np.finfo(lanes.element.name).eps))
+smallest_normal = _row_constant(lambda lanes: float(np.finfo(lanes.element.name).tiny))
+
+
+@intrinsic
+def offset(typing: Any, row: Any, count: Any) -> Any:
+    """The row from element ``count`` on. Rows are bare pointers: indexing them checks nothing."""
+    return row(row, types.intp), lambda _, builder, __, values: builder.gep(values[0], [values[1]])
+
+
+@intrinsic
+def is_given(typing: Any, row: Any) -> Any:
+    """False for the null pointer, which stands for None."""
+    return types.boolean(row), lambda _, builder, __, values: cgutils.is_not_null(
+        builder, values[0]
+    )
+
+
+def _row_view(element: Callable[[Lanes], types.Type]) -> Any:
+    @intrinsic
+    def view(typing: Any, row: Any) -> Any:
+        target = types.CPointer(element(row.dtype))
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.bitcast(values[0], context.get_value_type(target))
+
+        return target(row), lower
+
+    return view
+
+
+# A strip is STRIP neighbouring vectors taken as one, which the compiler keeps in registers.
+import os
+
+STRIP = int(os.environ.get("STRIP", 2))
+as_numbers = _row_view(lambda lanes: lanes.element)
+as_strips = _row_view(lambda lanes: Lanes(lanes.element, STRIP * lanes.count))

@@ -1,0 +1,8 @@
+"""Networks that return logits."""
+
+from spdnet.models._graph_cspnet import GraphCSPNet
+from spdnet.models._spdnet import SPDNet
+from spdnet.models._tensor_cspnet import TensorCSPNet
+from spdnet.models._tsmnet import TSMNet
+
+__all__ = ["GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet"]

@@ -1,0 +1,45 @@
+import itertools
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from spdnet.nn import BiMap, LogEig, ReEig, RiemannianBatchNorm, Vectorize
+from spdnet.nn._linear import Linear
+from spdnet.nn._shapes import admit, check_sizes
+
+
+class SPDNet(nn.Module):
+    """Covariances (batch, n_chans, n_chans) to logits (Huang and Van Gool, 2017).
+
+    One block of BiMap, optional batch norm and ReEig for each size in ``dims``; then LogEig, the
+    triangle and a linear layer.
+
+    >>> import torch
+    >>> SPDNet(8, 3, dims=(6, 4))(torch.eye(8).expand(5, 8, 8)).shape
+    torch.Size([5, 3])
+    """
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_outputs: int,
+        dims: Sequence[int] = (32, 16),
+        batch_norm: bool = False,
+        *,
+        floor: float = 1e-4,
+    ) -> None:
+        super().__init__()
+        check_sizes(n_chans=n_chans, n_outputs=n_outputs)
+        self.n_chans, sizes = n_chans, (n_chans, *dims)
+        layers: list[nn.Module] = []
+        for size, next_size in itertools.pairwise(sizes):
+            if layers:
+                layers.append(ReEig(floor))
+            layers.append(BiMap(size, next_size))
+            if batch_norm:
+                layers.append(RiemannianBatchNorm(next_size))
+        self.features = nn.Sequential(*layers, LogEig(floor), Vectorize())
+        self.head = Linear(sizes[-1] * (sizes[-1] + 1) // 2, n_outputs)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.head(self.features(admit(X, self.n_chans)))

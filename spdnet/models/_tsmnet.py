@@ -1,0 +1,73 @@
+import contextlib
+
+import torch
+from torch import Tensor, nn
+
+from spdnet.linalg._products import product, promote
+from spdnet.nn import BiMap, Covariance, DomainBatchNorm, ReEig, Vectorize
+from spdnet.nn._linear import Linear
+from spdnet.nn._shapes import check_sizes
+
+
+class TSMNet(nn.Module):
+    """Trials (batch, n_chans, times) and their domains to logits (Kobler et al., 2022).
+
+    A temporal and a spatial convolution, covariance, BiMap, ReEig, `DomainBatchNorm`, LogEig and a
+    linear layer. Without ``domain``, trials are taken to be from the domain last given to `adapt`.
+    With few channels, the BiMap narrows to the number of independent filtered signals.
+
+    >>> TSMNet(8, 3, n_domains=2)(torch.randn(4, 8, 100), torch.tensor([0, 0, 1, 1])).shape
+    torch.Size([4, 3])
+    """
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_outputs: int,
+        n_domains: int = 1,
+        *,
+        n_temporal: int = 4,
+        kernel_size: int = 25,
+        n_spatial: int = 40,
+        n_features: int = 20,
+    ) -> None:
+        super().__init__()
+        check_sizes(n_chans=n_chans, n_outputs=n_outputs, n_temporal=n_temporal)
+        check_sizes(kernel_size=kernel_size, n_spatial=n_spatial, n_features=n_features)
+        self.n_chans, self.kernel_size = n_chans, kernel_size
+        size = min(n_features, n_spatial, n_temporal * n_chans)
+        # A covariance removes the mean, and with it any bias.
+        self.temporal = nn.Conv2d(1, n_temporal, (1, kernel_size), bias=False)
+        self.spatial = nn.Conv2d(n_temporal, n_spatial, (n_chans, 1), bias=False)
+        self.bimap = BiMap(n_spatial, size)
+        self.pool = nn.Sequential(Covariance(), ReEig())
+        self.norm = DomainBatchNorm(size, n_domains)
+        self.head = nn.Sequential(Vectorize(), Linear(size * (size + 1) // 2, n_outputs))
+
+    def _merged_kernel(self, dtype: torch.dtype) -> Tensor:
+        """Both convolutions and the BiMap are linear in the signal: one convolution does all."""
+        spatial = product(self.bimap.weight.to(dtype).mT, self.spatial.weight.to(dtype).flatten(1))
+        spatial = spatial.unflatten(1, (-1, self.n_chans))
+        return product(spatial.mT, self.temporal.weight.to(dtype).flatten(1))
+
+    def _covariances(self, X: Tensor) -> Tensor:
+        before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2
+        if X.ndim not in (2, 3) or X.shape[-2] != self.n_chans or X.shape[-1] <= after:
+            raise ValueError(
+                f"Expected trials of shape (batch, {self.n_chans}, more than {after} times), "
+                f"got {tuple(X.shape)}."
+            )
+        X = nn.functional.pad(promote(X), (before, after), mode="reflect")
+        exact = (
+            contextlib.nullcontext() if X.is_meta else torch.autocast(X.device.type, enabled=False)
+        )
+        with exact:
+            return self.pool(nn.functional.conv1d(X, self._merged_kernel(X.dtype)))
+
+    def forward(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
+        return self.head(self.norm.forward_log(self._covariances(X), domain))
+
+    @torch.no_grad()
+    def adapt(self, X: Tensor, *, online: bool = False) -> None:
+        """Fit a new domain on its unlabelled trials; with ``online``, add them to earlier ones."""
+        self.norm.adapt(self._covariances(X), online=online)

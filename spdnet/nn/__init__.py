@@ -1,0 +1,21 @@
+"""Layers for SPD matrices. Each takes any leading axes, and follows its input's dtype."""
+
+from spdnet.nn._batch_norm import RiemannianBatchNorm
+from spdnet.nn._bimap import BiMap
+from spdnet.nn._covariance import Covariance, Shrinkage
+from spdnet.nn._domain_batch_norm import DomainBatchNorm
+from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
+from spdnet.nn._vectorize import Vectorize
+
+__all__ = [
+    "BiMap",
+    "Covariance",
+    "DomainBatchNorm",
+    "ExpEig",
+    "LogEig",
+    "NewtonSchulzSqrt",
+    "ReEig",
+    "RiemannianBatchNorm",
+    "Shrinkage",
+    "Vectorize",
+]

@@ -1,0 +1,47 @@
+"""Layers that lead from signals to positive definite matrices."""
+
+from torch import Tensor, nn
+
+from spdnet.nn._shapes import admit
+from spdnet.signal._covariance import check_estimator, covariance, shrink
+
+
+class Covariance(nn.Module):
+    """Signals (..., channels, times) to their covariances, as `spdnet.signal.covariance` does.
+
+    >>> import torch
+    >>> Covariance("oas")(torch.randn(5, 3, 100)).shape
+    torch.Size([5, 3, 3])
+    """
+
+    def __init__(self, estimator: str = "scm") -> None:
+        super().__init__()
+        check_estimator(estimator)
+        self.estimator = estimator
+
+    def forward(self, X: Tensor) -> Tensor:
+        return covariance(X, self.estimator)
+
+    def extra_repr(self) -> str:
+        return repr(self.estimator)
+
+
+class Shrinkage(nn.Module):
+    """X ↦ (1 − a) X + a (tr X / n) I, which makes a singular covariance (..., n, n) definite.
+
+    >>> import torch
+    >>> Shrinkage(0.5)(torch.diag(torch.tensor([0.0, 4.0]))).diagonal().round(decimals=3)
+    tensor([1., 3.])
+    """
+
+    def __init__(self, amount: float = 0.01) -> None:
+        super().__init__()
+        if not 0 <= amount <= 1:
+            raise ValueError(f"The amount of shrinkage must lie between 0 and 1, got {amount}.")
+        self.amount = amount
+
+    def forward(self, X: Tensor) -> Tensor:
+        return shrink(admit(X), self.amount)
+
+    def extra_repr(self) -> str:
+        return str(self.amount)

@@ -1,0 +1,86 @@
+"""Layers that apply a function to the eigenvalues."""
+
+from torch import Tensor, nn
+
+from spdnet.linalg._functions import clamp, exp, log
+from spdnet.linalg._newton_schulz import coupled_roots
+from spdnet.linalg._products import mean_eigenvalue
+from spdnet.nn._shapes import admit
+
+
+class _Floored(nn.Module):
+    def __init__(self, floor: float, relative: bool) -> None:
+        super().__init__()
+        if not floor >= 0:
+            raise ValueError(f"The floor must not be negative, got {floor}.")
+        self.floor, self.relative = floor, relative
+
+    def _floor_of(self, X: Tensor) -> Tensor:
+        if self.relative:
+            return self.floor * mean_eigenvalue(X)
+        return X.new_full(X.shape[:-2], self.floor)
+
+    def extra_repr(self) -> str:
+        return f"floor={self.floor}, relative={self.relative}"
+
+
+class ReEig(_Floored):
+    """X ↦ U max(Λ, ε) Uᵀ for X = U Λ Uᵀ of shape (..., n, n) (Huang and Van Gool, 2017).
+
+    ε is ``floor`` times X's mean eigenvalue, or ``floor`` itself with ``relative=False``.
+
+    >>> import torch
+    >>> ReEig(0.5)(torch.diag(torch.tensor([0.0, 4.0]))).diagonal().round(decimals=3)
+    tensor([1., 4.])
+    """
+
+    def __init__(self, floor: float = 1e-4, *, relative: bool = True) -> None:
+        super().__init__(floor, relative)
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = admit(X)
+        return clamp(X, self._floor_of(X))
+
+
+class LogEig(_Floored):
+    """X ↦ U log(Λ) Uᵀ for positive definite X of shape (..., n, n).
+
+    With a ``floor``, it does the work of a `ReEig` before it in the same decomposition.
+
+    >>> import torch
+    >>> LogEig()(torch.e * torch.eye(2)).diagonal().round(decimals=3)
+    tensor([1., 1.])
+    """
+
+    def __init__(self, floor: float = 0.0, *, relative: bool = True) -> None:
+        super().__init__(floor, relative)
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = admit(X)
+        return log(X, self._floor_of(X) if self.floor else None)
+
+
+class ExpEig(nn.Module):
+    """X ↦ U exp(Λ) Uᵀ for symmetric X of shape (..., n, n): the inverse of `LogEig`."""
+
+    def forward(self, X: Tensor) -> Tensor:
+        return exp(admit(X))
+
+
+class NewtonSchulzSqrt(nn.Module):
+    """X ↦ X^½ for positive definite X (..., n, n), by `spdnet.linalg.newton_schulz`.
+
+    >>> import torch
+    >>> NewtonSchulzSqrt()(9 * torch.eye(2)).diagonal().round(decimals=3)
+    tensor([3., 3.])
+    """
+
+    def __init__(self, steps: int | None = None) -> None:
+        super().__init__()
+        self.steps = steps
+
+    def forward(self, X: Tensor) -> Tensor:
+        return coupled_roots(admit(X), self.steps)[0]
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
