@@ -37,7 +37,7 @@ class Subspace(NamedTuple):
         # A negative eigenvalue shows how large the rounding errors are.
         noise = (-10 * relative[..., :1]).clamp_min(_LEAST_EIGENVALUE[covariance.dtype])
         is_live = relative > noise
-        subspace = cls(axes, axes * torch.where(is_live, values.rsqrt(), 0).unsqueeze(-2), is_live)
+        subspace = cls(axes, _whitener(values, axes, is_live), is_live)
         if not is_live.all():
             warnings.warn(
                 f"The data has rank {subspace.rank} of {values.shape[-1]}, as after average "
@@ -55,9 +55,18 @@ class Subspace(NamedTuple):
         missing = padding * (~self.is_live).to(self.axes).diag_embed()
         return congruence(precise(covariances), self.whitener) + missing
 
+    def whitening(self, shrunk: Tensor) -> "Subspace":
+        """The same range, whitened by a shrunk version of the covariance, which has its axes."""
+        values = congruence(precise(shrunk), self.axes).diagonal(dim1=-2, dim2=-1)
+        return self._replace(whitener=_whitener(values, self.axes, self.is_live))
+
     def complement(self) -> Tensor:
         """The projector onto the missing axes."""
         return (self.axes * ~self.is_live.unsqueeze(-2)) @ self.axes.mT
+
+
+def _whitener(values: Tensor, axes: Tensor, is_live: Tensor) -> Tensor:
+    return axes * torch.where(is_live, values.rsqrt(), 0).unsqueeze(-2)
 
 
 class SpatialFilters(Transformer):

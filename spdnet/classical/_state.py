@@ -32,8 +32,10 @@ class FittedModule(nn.Module):
 
     def _reset(self) -> None:
         """Forget the fit. Rebinds and never mutates, so a shallow copy keeps the old state."""
-        self._unfitted_device = self._device()
-        self._buffers, self._parameters, self._modules = {}, {}, dict(self._parts())
+        self._unfitted_device, parts = self._device(), self._parts()
+        for part in parts.values():
+            part._unfitted_device = self._unfitted_device
+        self._buffers, self._parameters, self._modules = {}, {}, dict(parts)
         self._trial_shape = None
         for name in _LABELS:
             self.__dict__.pop(name, None)
@@ -100,9 +102,6 @@ class FittedModule(nn.Module):
         if self._trial_shape is None:
             self._reset()
         device = self._device()
-        for part in self._modules.values():
-            if isinstance(part, FittedModule):
-                part._unfitted_device = device
         for name in self._tensors:
             current, saved = getattr(self, name, None), state_dict.get(prefix + name)
             if saved is None:
@@ -134,10 +133,10 @@ def precise(X: Tensor) -> Tensor:
 def _parameter(tensor: Tensor, role: Role) -> nn.Parameter:
     if role == "euclidean":
         return nn.Parameter(tensor)
-    import geoopt  # slow to import, and only fine-tuning needs it
+    # geoopt is slow to import, and only fine-tuning needs it.
+    from spdnet.nn._manifolds import spd_parameter, stiefel_parameter
 
-    spd, stiefel = geoopt.SymmetricPositiveDefinite(), geoopt.Stiefel(canonical=False)
-    return geoopt.ManifoldParameter(tensor, manifold=spd if role == "spd" else stiefel)
+    return spd_parameter(tensor) if role == "spd" else stiefel_parameter(tensor)
 
 
 def _pack(labels: np.ndarray) -> dict[str, Any]:

@@ -70,8 +70,11 @@ class Xdawn(SpatialFilters):
             raise ValueError(f"n_filters must be a positive whole number, got {self.n_filters!r}.")
         responses = average_responses(X, y, weights, self.classes_, self.classes)
         trials = X if weights.all() else X[weights > 0]
-        signal = covariance(trials.movedim(0, -2).flatten(-2), self.estimator)
-        subspace = Subspace.of(signal.unsqueeze(-3), "Xdawn")
+        signal = trials.movedim(0, -2).flatten(-2).unsqueeze(-3)
+        subspace = Subspace.of(covariance(signal), "Xdawn")
+        if self.estimator != "scm":
+            # Shrinkage hides the missing axes, and the best filter would be one that gives zero.
+            subspace = subspace.whitening(covariance(signal, self.estimator))
         evoked = subspace.whiten(covariance(widen(responses), self.estimator), padding=-1)
         values, vectors = torch.linalg.eigh(evoked)
         basis = (subspace.whitener @ vectors * (values > -0.5).unsqueeze(-2)).mT.flip(-2)
@@ -154,6 +157,7 @@ class XdawnClassifier(Classifier):
         metric: MetricArgument = "riemann",
         C: float = 1.0,
         *,
+        xdawn_estimator: str = "oas",
         trainable: bool = False,
     ) -> None:
         super().__init__()
@@ -161,12 +165,13 @@ class XdawnClassifier(Classifier):
         self.estimator = estimator
         self.metric = metric
         self.C = C
+        self.xdawn_estimator = xdawn_estimator
         self.trainable = trainable
 
     def _parts(self) -> dict[str, Estimator]:
         return {
             "covariances_": XdawnCovariances(
-                self.n_filters, estimator=self.estimator, trainable=self.trainable
+                self.n_filters, None, self.estimator, self.xdawn_estimator, trainable=self.trainable
             ),
             "classifier_": TangentClassifier(self.metric, C=self.C, trainable=self.trainable),
         }

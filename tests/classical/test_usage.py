@@ -1,0 +1,178 @@
+"""scikit-learn's tools, labels, wrong input, and what is special to single estimators."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from joblib import parallel_config
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from spdnet import classical, geometry
+from spdnet.classical import MDM, Recenter, TangentSpace
+
+
+def test_pipelines_search_and_cross_validate_in_two_processes(simulate):
+    X, _, y = simulate()
+    labels = np.array(["left", "right"])[y]
+    covariances = classical.Covariances("oas")
+    pipeline = make_pipeline(covariances, Recenter(), classical.CSP(), classical.LDA())
+    search = GridSearchCV(pipeline, {"csp__n_filters": [1, 0.99]}, cv=3, error_score="raise")
+    assert search.fit(X, labels).best_score_ > 0.8
+    assert set(search.predict(X)) == {"left", "right"}
+    models = [
+        pipeline,
+        make_pipeline(classical.Xdawn(2), covariances, classical.Shrinkage(), MDM()),
+        make_pipeline(classical.ERPCovariances(), TangentSpace(), classical.LDA("auto")),
+        make_pipeline(covariances, classical.FgMDM()),
+        make_pipeline(covariances, classical.KNearestNeighbor()),
+        classical.XdawnClassifier(1),
+    ]
+    for model in models:
+        alone = cross_val_score(model, X, labels, cv=2, scoring="roc_auc", error_score="raise")
+        # Workers then get even these small arrays as read-only memory maps.
+        with parallel_config(max_nbytes=1):
+            shared = cross_val_score(model, X, labels, cv=2, scoring="roc_auc", n_jobs=2)
+        assert alone.mean() > 0.8
+        assert_allclose(shared, alone)
+
+
+def test_mdm_probabilities_are_the_softmax_of_minus_the_squared_distances():
+    model = MDM().fit(np.exp([-1.0, 2.0]).reshape(2, 1, 1), [0, 1])
+    X = np.ones((1, 1, 1))
+    assert_allclose(model.transform(X), [[1, 2]])
+    assert_allclose(model.predict_proba(X), np.exp([[-1, -4]]) / (math.exp(-1) + math.exp(-4)))
+
+
+@pytest.mark.parametrize("metric", ["riemann", "euclid"])
+def test_the_distance_of_a_mean_to_itself_has_no_gradient(metric):
+    X = torch.stack([torch.eye(3), 4 * torch.eye(3)]).requires_grad_()
+    MDM(metric).fit(X, [0, 1]).transform(X).trace().backward()
+    assert torch.equal(X.grad, torch.zeros_like(X))
+
+
+@pytest.mark.parametrize("metric", ["logeuclid", "wasserstein", "euclid"])
+@pytest.mark.parametrize("name", ["MDM", "FgMDM", "KNearestNeighbor", "TangentClassifier"])
+def test_predictions_in_tesla_and_float32_under_other_metrics(simulate, name, metric):
+    _, X, y = simulate(3)
+    model, tiny = getattr(classical, name)(metric=metric), (X * 1e-26).astype(np.float32)
+    assert_array_equal(clone(model).fit(tiny, y).predict(tiny), model.fit(X, y).predict(X))
+
+
+def test_the_mean_of_the_class_means_ignores_an_imbalance(simulate):
+    _, X, y = simulate()
+    X, y = torch.from_numpy(X), torch.from_numpy(y)
+    midpoint = geometry.geodesic(geometry.mean(X[y == 0]), geometry.mean(X[y == 1]), 0.5)
+    X, y = torch.cat([X, *[X[y == 0]] * 4]), torch.cat([y, *[y[y == 0]] * 4])
+    space = TangentSpace(reference="class_means").fit(X, y)
+    assert_allclose(space.reference_, midpoint, atol=1e-8)
+    assert_allclose(space.transform(X).norm(dim=1), geometry.distance(X, midpoint), atol=1e-7)
+    assert geometry.distance(TangentSpace().fit(X).reference_, midpoint) > 0.1
+
+
+def test_recenter_learns_a_new_domain_only_when_told(simulate):
+    _, X, _ = simulate()
+    known = np.array(["ann", "bob"]).repeat(18)
+    model, new = Recenter().fit(X, domain=known), torch.from_numpy(50 * X[:9])
+    before = model.transform(X, known)
+    with pytest.raises(ValueError, match=r"'carla'.*adapt"):
+        model.transform(new, ["carla"] * 9)
+    assert geometry.mean(model.transform(new)).trace() > 100
+    loaded = Recenter()
+    loaded.load_state_dict(model.adapt(new, ["carla"] * 9).state_dict())
+    assert_allclose(geometry.mean(loaded.transform(new, ["carla"] * 9)), np.eye(5), atol=1e-8)
+    assert_allclose(loaded.transform(X, known), before, atol=1e-12)
+    assert_allclose(geometry.mean(loaded.adapt(new).transform(new)), np.eye(5), atol=1e-8)
+    replaced = loaded.adapt(new, ["ann"] * 9).transform(new, ["ann"] * 9)
+    assert_allclose(geometry.mean(replaced), np.eye(5), atol=1e-8)
+    with pytest.raises(ValueError, match="only text, or only numbers"):
+        loaded.adapt(new, [3] * 9)
+
+
+def test_a_pipeline_passes_domains_on(simulate):
+    _, X, y = simulate()
+    domain = np.arange(36) // 18
+    X[domain == 1] *= 100
+    pipeline = make_pipeline(Recenter(), MDM()).fit(X, y, recenter__domain=domain)
+    expected = MDM().fit(Recenter().fit_transform(X, domain=domain), y)
+    assert_allclose(pipeline[1].covmeans_, expected.covmeans_)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [[-1, 7], [0.5, 2.0], [False, True], ["a", "é"], [b"a", b"b"], np.array(["a", "b"], object)],
+    ids=str,
+)
+def test_labels_keep_their_type_through_a_saved_state(simulate, names):
+    _, X, y = simulate()
+    labels, loaded = np.asarray(names)[y], MDM()
+    loaded.load_state_dict(MDM().fit(X, labels).state_dict())
+    assert_array_equal(
+        loaded.predict(X), np.asarray(names)[MDM().fit(X, y).predict(X)], strict=True
+    )
+    predicted = loaded.predict(torch.from_numpy(X))
+    assert isinstance(predicted, torch.Tensor) == (labels.dtype.kind in "bif")
+    assert predicted.tolist() == loaded.predict(X).tolist()
+
+
+def test_loading_does_not_write_into_the_training_array(simulate):
+    _, X, y = simulate()
+    model, original = classical.KNearestNeighbor().fit(X, y), X.copy()
+    model.load_state_dict(classical.KNearestNeighbor().fit(2 * X, y).state_dict())
+    assert_array_equal(X, original)
+
+
+def test_an_estimator_is_a_layer_whose_parameters_survive_loading(simulate):
+    _, X, y = simulate()
+
+    def network(space):
+        return torch.nn.Sequential(space, torch.nn.Linear(15, 2, dtype=torch.float64))
+
+    trained, fresh = network(TangentSpace(trainable=True).fit(X)), network(TangentSpace())
+    fresh.load_state_dict(trained.state_dict())
+    assert torch.equal(fresh(torch.from_numpy(X)), trained(torch.from_numpy(X)))
+    parameter = trained[0].reference_
+    trained.load_state_dict(fresh.state_dict())
+    assert trained[0].reference_ is parameter
+
+
+@pytest.mark.filterwarnings("ignore:.*meta parameter")
+def test_a_device_chosen_before_the_state_arrives_is_kept(simulate):
+    model = classical.FgMDM().to("meta")
+    model.load_state_dict(classical.FgMDM().fit(*simulate()[1:]).state_dict())
+    assert model.mdm_.covmeans_.is_meta and model.fgda_.tangent_.reference_.is_meta
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda T, X, y: MDM().fit(T, y), "covariance first"),
+        (lambda T, X, y: MDM().fit(X, y).predict(X[0]), r"X\[None\]"),
+        (lambda T, X, y: MDM().fit(X, y).predict(X[:, :4, :4]), r"\(5, 5\).*\(4, 4\)"),
+        (lambda T, X, y: MDM().fit(X[:0], y[:0]), "zero trials"),
+        (lambda T, X, y: MDM().fit(X), "needs labels"),
+        (lambda T, X, y: MDM().fit(X, y[1:]), "each of the 36 trials"),
+        (lambda T, X, y: MDM().fit(X, [*y[1:], np.nan]), "Trial 35 has no label"),
+        (lambda T, X, y: MDM().fit(X, [*y[1:], None]), "Trial 35 has no label"),
+        (lambda T, X, y: MDM().fit(X, np.array([*y[1:], "a"], object)), "mixes"),
+        (lambda T, X, y: MDM().fit(X, y, -y), "Trial 1 has a negative"),
+        (lambda T, X, y: MDM().fit(X, y, y[1:]), "one weight for each"),
+        (lambda T, X, y: MDM().fit(X + 0j, y), "real numbers"),
+        (lambda T, X, y: MDM().fit(np.triu(X), y), "not symmetric"),
+        (lambda T, X, y: MDM("reimann").fit(X, y), "Unknown metric"),
+        (lambda T, X, y: MDM({"mean": "riemann"}).fit(X, y), "'distance'"),
+        (lambda T, X, y: TangentSpace(reference="x").fit(X), "class_means"),
+        (lambda T, X, y: TangentSpace().fit(X).inverse_transform(X[0]), "length 15"),
+        (lambda T, X, y: classical.TangentClassifier(C=0).fit(X, y), "C must be"),
+        (lambda T, X, y: classical.KNearestNeighbor(37).fit(X, y), "36 training trials"),
+        (lambda T, X, y: classical.Xdawn(classes=["x"]).fit(T, y), r"\['x'\].*\[0, 1\]"),
+        (lambda T, X, y: classical.XdawnClassifier().fit(T, y).predict(T[..., 1:]), r"\(5, 59\)"),
+        (lambda T, X, y: classical.BlockCovariances(2).fit(T), "divides the 5 channels"),
+    ],
+)
+def test_wrong_input_is_explained(simulate, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(*simulate())
