@@ -54,12 +54,6 @@ def _normalize(weights: Tensor | Sequence[float] | None, X: Tensor) -> Tensor:
     return weights / total
 
 
-def root(squares: Tensor) -> Tensor:
-    """The square root, with a zero gradient at zero."""
-    zero = squares == 0
-    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
-
-
 def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     """The geodesic distance (...) between A and B of shape (..., n, n).
 
@@ -70,7 +64,7 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     """
     chosen, A, B = _admit(metric, A, B)
     equal = (A == B).flatten(-2).all(-1)
-    return root(chosen.squared_distance(A, B).masked_fill(equal, 0))
+    return chosen.distance(A, B).masked_fill(equal, 0)
 
 
 def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann") -> Tensor:
@@ -85,10 +79,8 @@ def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann
     chosen, *sets = _admit(metric, A) if B is None else _admit(metric, A, B)
     for X in sets:
         _check_set(X)
-    squares = chosen.squared_distances(sets[0], sets[-1])
-    if B is None:
-        squares = squares.triu(1) + squares.triu(1).mT
-    return root(squares)
+    distances = chosen.distances(sets[0], sets[-1])
+    return distances.triu(1) + distances.triu(1).mT if B is None else distances
 
 
 def mean(

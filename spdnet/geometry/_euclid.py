@@ -3,7 +3,15 @@
 import torch
 from torch import Tensor
 
-from spdnet.geometry._metric import FlatMetric
+from spdnet.geometry._chunks import map_trials
+from spdnet.geometry._metric import FlatMetric, root
+from spdnet.linalg._newton_schulz import frobenius_norm
+
+
+def _norm(D: Tensor) -> Tensor:
+    """For covariances in tesla, float32 can hold this norm but not its square."""
+    unit = frobenius_norm(D)
+    return root((D / unit).square().sum((-2, -1))) * unit[..., 0, 0]
 
 
 class Euclid(FlatMetric):
@@ -19,3 +27,10 @@ class Euclid(FlatMetric):
         return torch.broadcast_tensors(V, base)[0]
 
     pull = push
+
+    def distance(self, A: Tensor, B: Tensor) -> Tensor:
+        return _norm(A - B)
+
+    def distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
+        targets = prototypes.unsqueeze(-4)
+        return map_trials(lambda part: _norm(part.unsqueeze(-3) - targets), X, prototypes)

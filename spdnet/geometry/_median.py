@@ -17,10 +17,10 @@ def geometric_median(metric: Metric, X: Tensor, weights: Tensor) -> Tensor:
 
     def step(M: Tensor) -> Tensor:
         base = M.unsqueeze(-3)
-        squares = metric.squared_distances(X, base).squeeze(-1)
-        typical = (weights * squares).sum(-1, keepdim=True).detach().clamp_min(precision.tiny)
+        distances = metric.distances(X, base).squeeze(-1)
+        typical = (weights * distances).sum(-1, keepdim=True).detach().clamp_min(precision.tiny)
         # The median can be one of the matrices, whose weight must then stay finite.
-        pull = weights * (squares / typical + precision.eps**2).rsqrt()
+        pull = weights / (distances / typical + precision.eps)
         pull = pull / pull.sum(-1, keepdim=True)
         direction = sum_weighted(lambda part: metric.log_map(part, base), X, pull)
         return metric.exp_map(_DAMPING * direction, M)

@@ -9,6 +9,12 @@ from spdnet.geometry._chunks import map_trials, sum_weighted
 from spdnet.linalg._products import unvectorize, vectorize
 
 
+def root(squares: Tensor) -> Tensor:
+    """The square root, with a zero gradient at zero."""
+    zero = squares == 0
+    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
 class Metric(ABC):
     """A Riemannian metric. Tangent vectors are symmetric matrices: velocities of curves."""
 
@@ -38,6 +44,12 @@ class Metric(ABC):
     @abstractmethod
     def squared_distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
         """(..., N, n, n) and (..., K, n, n) to (..., N, K), in bounded memory."""
+
+    def distance(self, A: Tensor, B: Tensor) -> Tensor:
+        return root(self.squared_distance(A, B))
+
+    def distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
+        return root(self.squared_distances(X, prototypes))
 
     def to_tangent(self, X: Tensor, base: Tensor) -> Tensor:
         """Feature vectors (..., n(n + 1)/2) for a linear model."""

@@ -34,9 +34,9 @@ def _definite(X: Tensor) -> Tensor:
 def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
     """Ascending eigenvalues (..., n) and eigenvectors in columns (..., n, n) of symmetric X.
 
-    As in ``torch.linalg.eigh``, the lower triangle is read and the signs are arbitrary. The
-    gradient stays finite at repeated eigenvalues; for U f(Λ) Uᵀ, only the functions below give
-    the exact one there.
+    Like every function here, it acts on the symmetric part (X + Xᵀ)/2. The vectors' signs are
+    arbitrary. The gradient stays finite at repeated eigenvalues; for U f(Λ) Uᵀ, only the matrix
+    functions give the exact one there.
 
     >>> import torch
     >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0].round(decimals=3)

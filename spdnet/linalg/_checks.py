@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from spdnet.linalg._backend import is_traced, uses_kernel
-from spdnet.linalg._products import promote
+from spdnet.linalg._products import promote, symmetrize
 
 SOUND, NOT_FINITE, ALL_ZERO, ASYMMETRIC, NOT_DEFINITE = range(5)
 
@@ -32,13 +32,14 @@ def _smallest_pivot(X: Tensor) -> float:
 
     Judging Cholesky pivots against the diagonal makes the test blind to each channel's units.
     """
-    return 4 * X.shape[-1] * torch.finfo(X.dtype).eps
+    margin = 4 if X.dtype == torch.float32 else 1000  # float64 data has often been float32
+    return margin * X.shape[-1] * torch.finfo(X.dtype).eps
 
 
 def _survey_in_torch(X: Tensor, definite: bool) -> Tensor:
     rows = [X.abs().amax((-2, -1)), (X - X.mT).amax((-2, -1))]
     if definite:
-        L, failed = torch.linalg.cholesky_ex(X)
+        L, failed = torch.linalg.cholesky_ex(symmetrize(X))
         pivots = L.diagonal(dim1=-2, dim2=-1).square() / X.diagonal(dim1=-2, dim2=-1)
         rows.append(pivots.amin(-1).masked_fill(failed > 0, 0))
     return torch.stack(rows)

@@ -21,7 +21,7 @@ def _in_chunks(X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors of the lower triangle, with no gradient."""
+    """Eigenvalues and eigenvectors of the symmetric part, with no gradient."""
     X = X.detach()
     if uses_kernel(X):
         return kernel_eigh(X)
@@ -29,8 +29,8 @@ def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = decompose(X.cpu())
         return values.to(X.device), vectors.to(X.device)
     if not X.is_cpu and X.shape[:-2].numel() > _GPU_CHUNK:
-        return _in_chunks(X)
-    values, vectors = torch.linalg.eigh(X)
+        return _in_chunks(symmetrize(X))
+    values, vectors = torch.linalg.eigh(symmetrize(X))
     return values, vectors
 
 
@@ -39,7 +39,7 @@ def decompose_values(X: Tensor) -> Tensor:
     if uses_kernel(X):
         return kernel_eigvalsh(X)
     if has_eigensolver(X) and (X.is_cpu or X.shape[:-2].numel() <= _GPU_CHUNK):
-        return torch.linalg.eigvalsh(X)
+        return torch.linalg.eigvalsh(symmetrize(X))
     return decompose(X)[0]
 
 
@@ -72,8 +72,22 @@ class _Eigh(torch.autograd.Function):
 
 
 def eigenpairs(X: Tensor) -> tuple[Tensor, Tensor]:
-    return _Eigh.apply(symmetrize(X)) if needs_gradient(X) else decompose(X)
+    return _Eigh.apply(X) if needs_gradient(X) else decompose(X)
 
 
 def eigenvalues(X: Tensor) -> Tensor:
     return eigenpairs(X)[0] if needs_gradient(X) else decompose_values(X)
+
+
+def _save_input(ctx: Any, inputs: Any, output: Any) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _values_backward(ctx: Any, values_grad: Tensor) -> Tensor:
+    (X,) = ctx.saved_tensors
+    return forbid_second_derivative(compose(values_grad, decompose(X)[1]), X)
+
+
+# For callers of the bare operators. torch.func cannot use these, hence `_Eigh`.
+torch.library.register_autograd(kernel_eigh, _Eigh.backward, setup_context=_Eigh.setup_context)
+torch.library.register_autograd(kernel_eigvalsh, _values_backward, setup_context=_save_input)

@@ -6,7 +6,7 @@ from numba.extending import register_jitable
 
 from spdnet.linalg._jit import routine
 from spdnet.linalg._lane_householder import form_strip, tridiagonalize
-from spdnet.linalg._lane_matrices import Row, Vector, load_lower, normalize, row_of
+from spdnet.linalg._lane_matrices import Row, Vector, load, normalize, row_of, symmetric_part
 from spdnet.linalg._lane_ql import deflate, rotate, sweep
 from spdnet.linalg._lanes import (
     STRIP,
@@ -75,7 +75,8 @@ def solve(first: int, last: int, n: int, work: Row, X: Row, values: Row, vectors
     Q = row_of(A, n)
     n_strips = (n + STRIP - 1) // STRIP if is_given(vectors) else 0
 
-    load_lower(X, first, last, n, n, 1, A)
+    load(X, first, last, n * n, Q)
+    symmetric_part(Q, n, A)
     scale = normalize(A, n)
     tridiagonalize(A, n, d, e, ranks, spare)
     for index in range(n_strips):

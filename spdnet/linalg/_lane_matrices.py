@@ -18,6 +18,9 @@ from spdnet.linalg._lanes import (
 Row = Any
 Vector = Any
 
+# Numbers are moved in runs of this length, whose place in the lanes fits the L1 cache.
+_RUN = 128
+
 
 @routine
 def row_of(triangle: Row, i: int) -> Row:
@@ -25,20 +28,33 @@ def row_of(triangle: Row, i: int) -> Row:
 
 
 @routine
-def load_lower(
-    X: Row, first: int, last: int, n: int, down: int, across: int, triangle: Row
-) -> None:
-    """Put the lower triangle of X[first + k] in lane k. Spare lanes repeat the last matrix.
+def load(X: Row, first: int, last: int, size: int, target: Row) -> None:
+    """Put item X[first + k], of ``size`` numbers, in lane k. Spare lanes repeat the last item."""
+    lanes, numbers = lane_count(target), as_numbers(target)
+    for start in range(0, size, _RUN):
+        for lane in range(lanes):
+            item = offset(X, min(first + lane, last - 1) * size)
+            for k in range(start, min(start + _RUN, size)):
+                numbers[k * lanes + lane] = item[k]
 
-    ``down`` and ``across`` are the distances in memory to the next row and the next column.
-    """
-    lanes = lane_count(triangle)
+
+@routine
+def store(source: Row, first: int, last: int, size: int, X: Row) -> None:
+    """The reverse of `load`."""
+    lanes, numbers = lane_count(source), as_numbers(source)
+    for start in range(0, size, _RUN):
+        for lane in range(last - first):
+            item = offset(X, (first + lane) * size)
+            for k in range(start, min(start + _RUN, size)):
+                item[k] = numbers[k * lanes + lane]
+
+
+@routine
+def symmetric_part(square: Row, n: int, triangle: Row) -> None:
     for i in range(n):
-        target = as_numbers(row_of(triangle, i))
+        row = row_of(triangle, i)
         for j in range(i + 1):
-            source = offset(X, i * down + j * across)
-            for lane in range(lanes):
-                target[j * lanes + lane] = source[min(first + lane, last - 1) * n * n]
+            row[j] = 0.5 * square[i * n + j] + 0.5 * square[j * n + i]
 
 
 @routine

@@ -3,12 +3,12 @@
 from numba.extending import register_jitable
 
 from spdnet.linalg._jit import routine
-from spdnet.linalg._lane_matrices import Row, Vector, load_lower, normalize, row_of
-from spdnet.linalg._lanes import as_numbers, full, is_given, lane_count, larger, offset, where
+from spdnet.linalg._lane_matrices import Row, Vector, load, normalize, row_of, store, symmetric_part
+from spdnet.linalg._lanes import full, is_given, larger, offset, where
 
 
 def scratch_size(n: int) -> int:
-    return n * (n + 1) + n + 1
+    return n * n + 1 + n * (n + 1) // 2
 
 
 @routine
@@ -29,13 +29,6 @@ def _smallest_pivot(A: Row, n: int, diagonal: Row) -> Vector:
     return smallest
 
 
-@routine
-def _store(value: Vector, slot: Row, target: Row, first: int, last: int) -> None:
-    slot[0] = value
-    for lane in range(last - first):
-        target[first + lane] = as_numbers(slot)[lane]
-
-
 @register_jitable
 def survey(
     first: int,
@@ -49,23 +42,27 @@ def survey(
     pivots: Row,
 ) -> None:
     """Measure X[first:last] − shift I. The shift, or the outputs that are not wanted, may be null."""
-    size = n * (n + 1) >> 1
-    A, mirror, slot = work, offset(work, size), offset(work, 2 * size)
-    load_lower(X, first, last, n, n, 1, A)
-    if is_given(shift):
-        for lane in range(lane_count(work)):
-            as_numbers(slot)[lane] = shift[min(first + lane, last - 1)]
-        for i in range(n):
-            row_of(A, i)[i] -= slot[0]
+    square, slot = work, offset(work, n * n)
+    A = offset(slot, 1)
+    load(X, first, last, n * n, square)
     if is_given(largest):
-        load_lower(X, first, last, n, 1, n, mirror)
         peak, gap, poison = full(A, 0), full(A, 0), full(A, 0)
-        for k in range(size):
-            peak = larger(larger(abs(A[k]), abs(mirror[k])), peak)
-            gap = larger(abs(A[k] - mirror[k]), gap)
-            poison += 0 * A[k] + 0 * mirror[k]
-        _store(peak + poison, slot, largest, first, last)
-        _store(gap, slot, asymmetry, first, last)
+        for i in range(n):
+            for j in range(i + 1):
+                entry, mirror = square[i * n + j], square[j * n + i]
+                peak = larger(larger(abs(entry), abs(mirror)), peak)
+                gap = larger(abs(entry - mirror), gap)
+                poison += 0 * entry + 0 * mirror
+        slot[0] = peak + poison
+        store(slot, first, last, 1, largest)
+        slot[0] = gap
+        store(slot, first, last, 1, asymmetry)
     if is_given(pivots):
+        symmetric_part(square, n, A)
+        if is_given(shift):
+            load(shift, first, last, 1, slot)
+            for i in range(n):
+                row_of(A, i)[i] -= slot[0]
         normalize(A, n)
-        _store(_smallest_pivot(A, n, offset(slot, 1)), slot, pivots, first, last)
+        slot[0] = _smallest_pivot(A, n, square)
+        store(slot, first, last, 1, pivots)

@@ -95,9 +95,8 @@ def coupled_roots(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
     steps = DEFAULT_STEPS[X.dtype] if steps is None else steps
     if steps < 1:
         raise ValueError(f"Newton–Schulz needs at least one step, got steps={steps}.")
-    if needs_gradient(X):
-        return _CoupledRoots.apply(symmetrize(X), steps)
-    return _CoupledRoots.forward(X, steps)
+    run = _CoupledRoots.apply if needs_gradient(X) else _CoupledRoots.forward
+    return run(symmetrize(X), steps)
 
 
 def sign(X: Tensor, steps: int) -> Tensor:

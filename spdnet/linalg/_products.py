@@ -48,7 +48,7 @@ def congruence(X: Tensor, W: Tensor) -> Tensor:
 
 
 def symmetrize(X: Tensor) -> Tensor:
-    return (X + X.mT) / 2
+    return torch.lerp(X, X.mT, 0.5)
 
 
 def identity_like(X: Tensor) -> Tensor:
