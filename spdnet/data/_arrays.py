@@ -109,20 +109,20 @@ def read_channel_names(variables: Variables) -> list[str] | None:
     return None if names.shape == (1,) and names.dtype.kind != "U" else names.astype(str).tolist()
 
 
-def _contents(variables: Variables) -> str:
+def contents(variables: Variables) -> str:
     return listing(f"{name} {stored.shape}" for name, stored in variables.items()) or "nothing"
 
 
 def _find_data(variables: Variables, name: str | None) -> Variable:
     if name is not None:
         if str(name) not in variables:
-            raise ValueError(f"It has no variable {name}. It holds {_contents(variables)}.")
+            raise ValueError(f"It has no variable {name}. It holds {contents(variables)}.")
         return variables[str(name)]
     solid = [stored for stored in variables.values() if len(stored.shape) == 3]
     stored = variables.get("X") or (solid[0] if len(solid) == 1 else find(variables, ["x"]))
     if stored is None:
         raise ValueError(
-            f"It has no variable X. It holds {_contents(variables)}. Name the trials with "
+            f"It has no variable X. It holds {contents(variables)}. Name the trials with "
             "variable=…, or use data=recordings for a continuous recording."
         )
     return stored
@@ -178,7 +178,7 @@ def _read_columns(
         if file is None:
             raise ValueError(
                 f"The labels {labels} are neither a file nor one of its variables, which are "
-                f"{_contents(variables)}."
+                f"{contents(variables)}."
             )
     elif stored["y"] is None and look_beside:
         file = labels_beside(path)
@@ -204,12 +204,12 @@ def _read_label_file(
             only = next(iter(variables.values())) if len(variables) == 1 else None
             stored = only or find(variables, NAMES["y"])
             if stored is None:
-                raise ValueError(f"It has no variable y. It holds {_contents(variables)}.")
+                raise ValueError(f"It has no variable y. It holds {contents(variables)}.")
             columns = {"y": tidy_labels(stored.read())}
         if not any(len(columns["y"]) in found.shape for found in data.values()):
             header = "".join(f" ({note})" for note in notes if note.endswith("for a header."))
             raise ValueError(
-                f"There are {len(columns['y'])} labels, but the data is {_contents(data)}. "
+                f"There are {len(columns['y'])} labels, but the data is {contents(data)}. "
                 f"Give one for each trial, below the header label.{header}"
             )
     return columns

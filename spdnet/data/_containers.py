@@ -29,7 +29,7 @@ class Variable:
 
     def read(self) -> np.ndarray:
         check_size(self.shape, self.itemsize, self.name)
-        with _as_damage():
+        with as_damage():
             return np.asarray(self.fetch())
 
 
@@ -38,7 +38,7 @@ class Refusal(ValueError):
 
 
 @contextmanager
-def _as_damage() -> Iterator[None]:
+def as_damage() -> Iterator[None]:
     try:
         yield
     except (Refusal, PermissionError):
@@ -59,7 +59,7 @@ def open_variables(path: Path, mmap: bool = False) -> dict[str, Variable]:
         raise ValueError("It is a folder, not a file." if path.is_dir() else "No such file.")
     if suffix not in ARRAY_SUFFIXES:
         raise ValueError(f"Not an array file: the suffix must be one of {listing(ARRAY_SUFFIXES)}.")
-    with _as_damage():
+    with as_damage():
         if suffix == ".mat":
             from spdnet.data._matlab import matlab_variables
 

@@ -1,0 +1,125 @@
+"""Cutting many recordings by one recipe, with an account of all that was left out."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spdnet.data._cutting import cut
+from spdnet.data._events import named_by
+from spdnet.data._joining import conform, join
+from spdnet.data._matching import channel_key
+from spdnet.data._recipe import Recipe
+from spdnet.data._recording import Recording
+from spdnet.data._summary import flat_channels
+from spdnet.data._trials import Trials
+from spdnet.data._wording import counted, listing, naming, tally
+
+
+@dataclass
+class Collector:
+    """Takes recordings one at a time, so that only their trials stay in memory.
+
+    ``own_window`` lets files of epochs keep theirs. For ``training``, every event must occur and
+    every class must keep a trial; a prediction takes what there is.
+    """
+
+    recipe: Recipe
+    notes: list[str]
+    own_window: bool = False
+    training: bool = True
+    parts: list[tuple[str, Trials]] = field(default_factory=list)
+    events: list[str] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+    bad_channels: set[str] = field(default_factory=set)
+    eventless: list[str] = field(default_factory=list)
+
+    def add(self, source: str, recording: Recording, subject: str, session: str) -> None:
+        self.events += recording.events.tolist()
+        if not any(named_by(recording.events, event).any() for event in self.recipe.events or ()):
+            self.eventless.append(source)
+            return
+        if self.own_window and recording.window and not self.parts:
+            self.recipe = dataclasses.replace(self.recipe, window=recording.window)
+        empty = ~np.isfinite(recording.data).any(1)
+        recording.data[empty] = 0  # or else no trial would be finite
+        recording.bad_channels += np.array(recording.ch_names)[empty].tolist()
+        self.bad_channels |= set(map(channel_key, recording.bad_channels))
+        with naming(source):
+            trials = cut(recording, self.recipe, self.dropped)
+            if len(trials) and self.parts:
+                conform(trials, self.parts[0][1], self.parts[0][0])  # fail before reading the rest
+        if len(trials):
+            named = dataclasses.replace(
+                trials, subject=np.array(subject), session=np.array(session)
+            )
+            self.parts.append((source, named))
+
+    def finish(self, where: str, paradigm: str | None) -> Trials:
+        with naming(where):
+            self._check_events()
+            self._check_classes()
+        self._note_losses()
+        trials = join(self.parts, self.notes)
+        if not self.recipe.channels:
+            trials = self._without_bad_channels(trials)
+        return dataclasses.replace(
+            trials, paradigm=paradigm, recipe=dataclasses.asdict(self.recipe)
+        )
+
+    def _check_events(self) -> None:
+        if not self.events:
+            raise ValueError(
+                "No events were found, so there are no trials. They are read from annotations, a "
+                "stimulus channel or marker column (data.marker=NAME), or NAME_events.tsv."
+            )
+        found, key = np.array(self.events), "data.events" if self.training else "events"
+        offer = f"The events found, with counts: {tally(found)}."
+        if not self.recipe.events:
+            common = [name for name, _ in Counter(self.events).most_common(3)]
+            pairs = zip(sorted(common)[-2:], ("first", "second"), strict=False)
+            example = ",".join(f"{name}:{label}" for name, label in pairs)
+            raise ValueError(f"Say which events are trials, as in {key}=[{example}]. {offer}")
+        absent = [event for event in self.recipe.events if not named_by(found, event).any()]
+        if absent and (self.training or len(absent) == len(self.recipe.events)):
+            raise ValueError(f"There is no event {listing(absent)}; correct {key}. {offer}")
+
+    def _losses(self) -> str:
+        return "; ".join(f"{count} that {cause}" for cause, count in (+self.dropped).items())
+
+    def _check_classes(self) -> None:
+        kept = {label for _, trials in self.parts for label in np.asarray(trials.y).tolist()}
+        lost = sorted(set((self.recipe.events or {}).values()) - kept)
+        if not kept or (lost and self.training):
+            start, stop = self.recipe.window or (0, 0)
+            raise ValueError(
+                f"No trials {f'of class {listing(lost)} ' if kept else ''}are left with the window "
+                f"{start:g} to {stop:g} s. Dropped: {self._losses()}. Change data.window, or the "
+                "option that drops them."
+            )
+
+    def _note_losses(self) -> None:
+        if total := self.dropped.total():
+            self.notes.append(f"Dropped {counted(total, 'trial')}: {self._losses()}.")
+        if self.eventless:
+            self.notes.append(
+                f"Left out for having none of the events: {listing(self.eventless, 4)}."
+            )
+        for source, trials in self.parts if len(self.parts) > 1 else ():
+            flat = flat_channels(trials.X[:20].var(-1, dtype=np.float64).mean(0))
+            names = np.array(trials.ch_names)[flat].tolist()
+            if names := [name for name in names if channel_key(name) not in self.bad_channels]:
+                self.notes.append(f"Flat in {source}, but kept: {listing(names)}.")
+
+    def _without_bad_channels(self, trials: Trials) -> Trials:
+        names = np.array(trials.ch_names)
+        bad = np.array([channel_key(name) in self.bad_channels for name in names])
+        if not bad.any():
+            return trials
+        if bad.all():
+            raise ValueError("Every channel is marked bad somewhere. Pick some: data.channels=[…].")
+        note = f"Left out for being marked bad or empty in a recording: {listing(names[bad])}."
+        return dataclasses.replace(
+            trials, X=trials.X[:, ~bad], ch_names=tuple(names[~bad]), notes=(*trials.notes, note)
+        )

@@ -1,0 +1,128 @@
+"""The subject and session of each file, read from its path."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from spdnet.data._events import base_name
+from spdnet.data._wording import listing, natural_key
+
+_START = r"(?<![^\W\d_])"  # not in the middle of a word
+_SUBJECT = re.compile(
+    rf"{_START}(sub)-([^\W_]+)"
+    rf"|{_START}(subject|subj|sub|sujet|participant|patient|user|vp)[-_ ]?(\d+)"
+    r"|^(?!p300)([sp])[-_]?(\d+)|^(a)(\d\d)(?=[te]$)",
+    re.IGNORECASE,
+)
+_SESSION = re.compile(
+    rf"{_START}(ses)-([^\W_]+)|{_START}(session|sess|ses|day|visit)[-_ ]?(\d+)", re.IGNORECASE
+)
+_RUN = re.compile(rf"{_START}(run[-_ ]?|block[-_ ]?|r)\d+", re.IGNORECASE)
+_FOLDERS_ABOVE = 2  # further up, names like "user1" say nothing about the data
+
+
+def identify(
+    files: Sequence[Path], subject_pattern: str | None = None, session_pattern: str | None = None
+) -> list[tuple[str, str]]:
+    """``(subject, session)`` for each file.
+
+    Names such as sub-01, subject01, S001, ses-2 or day2 count first, then folders. Failing those,
+    each file is a session of its own, except that numbered runs belong together.
+
+    >>> identify([Path("eeg/S001/S001R04.edf"), Path("eeg/S001/S001R08.edf")])
+    [('1', '1'), ('1', '1')]
+    >>> identify([Path("ann/monday.edf"), Path("ann/friday.edf"), Path("bob/monday.edf")])
+    [('ann', 'monday'), ('ann', 'friday'), ('bob', '1')]
+    """
+    files = [Path(os.path.normpath(file.absolute())) for file in files]
+    root = Path(os.path.commonpath([file.parent for file in files]))
+    below = [[*file.relative_to(root).parts[:-1], base_name(file)] for file in files]
+    above = list(root.parts[1:][-_FOLDERS_ABOVE:])
+    if subject_pattern is None:
+        subjects = _subjects(below, above)
+    else:
+        subjects = [_extract(file, subject_pattern, "subject_pattern") for file in files]
+    if session_pattern is None:
+        sessions = _sessions(below, above, subjects)
+    else:
+        sessions = [_extract(file, session_pattern, "session_pattern") for file in files]
+    return list(zip(subjects, sessions, strict=True))
+
+
+def keep_subjects(found: Sequence[str], wanted: Sequence[str] | None) -> list[bool]:
+    """A mask of the wanted subjects, where 1, 01 and S001 are the same."""
+    keys = {_short(name): name for name in wanted or ()}
+    missing = [name for key, name in keys.items() if key not in map(_short, found)]
+    if missing:
+        raise ValueError(
+            f"There is no subject {listing(missing)}. "
+            f"Found: {listing(sorted(set(found), key=natural_key), 20)}."
+        )
+    return [not keys or _short(name) in keys for name in found]
+
+
+def _short(name: str) -> str:
+    token = _token(_SUBJECT, [name])
+    return (token[1] if token else _plain(name)).casefold()
+
+
+def _plain(name: str) -> str:
+    return str(int(name)) if name.isdecimal() else name
+
+
+def _token(form: re.Pattern[str], parts: list[str]) -> tuple[str, str] | None:
+    """The innermost match, as (prefix, name)."""
+    match = next(filter(None, map(form.search, reversed(parts))), None)
+    if match is None:
+        return None
+    prefix, name = (group for group in match.groups() if group is not None)
+    return prefix, _plain(name)
+
+
+def _subjects(below: list[list[str]], above: list[str]) -> list[str]:
+    # In subject01/s2.edf the folder names the subject, so folders are asked first.
+    tokens = [_token(_SUBJECT, [parts[-1], *parts[:-1]]) for parts in below]
+    if not any(tokens) and (shared := _token(_SUBJECT, above)):
+        return [shared[1]] * len(below)
+    # S01 and P01 in one study are two people.
+    several = len({token[0][0].lower() for token in tokens if token}) > 1
+    subjects = []
+    for token, parts in zip(tokens, below, strict=True):
+        folders = [part for part in parts[:-1] if not (_SESSION.search(part) or _RUN.match(part))]
+        if token:
+            subjects.append(token[0] + token[1] if several else token[1])
+        else:
+            subjects.append(_plain(folders[0]) if folders else "1")
+    return subjects
+
+
+def _sessions(below: list[list[str]], above: list[str], subjects: list[str]) -> list[str]:
+    named = [_token(_SESSION, above + parts) for parts in below]
+    places = [_place(parts, subject) for parts, subject in zip(below, subjects, strict=True)]
+    of_subject: dict[str, set[str]] = {}
+    for subject, place in zip(subjects, places, strict=True):
+        of_subject.setdefault(subject, set()).add(place)
+    return [
+        token[1] if token else place if len(of_subject[subject]) > 1 else "1"
+        for token, place, subject in zip(named, places, subjects, strict=True)
+    ]
+
+
+def _place(parts: list[str], subject: str) -> str:
+    """What tells a session from the subject's others: a folder, or else the name less its run."""
+    *folders, name = parts
+    if name.startswith("sub-"):
+        return "1"  # in BIDS, no ses- means one session
+    own = [f for f in folders if _plain(f) != subject and not (_SUBJECT.search(f) or _RUN.match(f))]
+    return "/".join(own) or _RUN.sub("", name).strip("-_ ") or "1"
+
+
+def _extract(file: Path, pattern: str, key: str) -> str:
+    try:
+        matches = list(re.finditer(str(pattern), file.as_posix()))
+    except re.error as error:
+        raise ValueError(f"data.{key} is not a regular expression: {error}.") from error
+    if not matches:
+        raise ValueError(f"{file}: Its path does not match data.{key}, {pattern}.")
+    return _plain(matches[-1][matches[-1].lastindex or 0])
