@@ -3,6 +3,7 @@
 NumPy in gives NumPy out; a tensor in gives a tensor out, on its device. Labels may be strings.
 """
 
+from spdnet.classical._atom_coder import AtomClassifier, AtomCoder
 from spdnet.classical._covariances import (
     BlockCovariances,
     Covariances,
@@ -10,10 +11,14 @@ from spdnet.classical._covariances import (
     TimeDelayCovariances,
 )
 from spdnet.classical._csp import CSP, CSPClassifier
+from spdnet.classical._diagonal_mdm import DiagonalMDM
+from spdnet.classical._eigenspace import CommonEigenspace
+from spdnet.classical._embedding import MatrixEmbedding
 from spdnet.classical._erp import ERPCovariances
 from spdnet.classical._fgmdm import FGDA, FgMDM
 from spdnet.classical._lda import LDA
 from spdnet.classical._mdm import MDM, KNearestNeighbor
+from spdnet.classical._quantizer import Quantizer, QuantizerClassifier
 from spdnet.classical._recenter import Recenter
 from spdnet.classical._tangent import TangentClassifier, TangentSpace
 from spdnet.classical._xdawn import Xdawn, XdawnClassifier, XdawnCovariances
@@ -23,12 +28,19 @@ __all__ = [
     "FGDA",
     "LDA",
     "MDM",
+    "AtomClassifier",
+    "AtomCoder",
     "BlockCovariances",
     "CSPClassifier",
+    "CommonEigenspace",
     "Covariances",
+    "DiagonalMDM",
     "ERPCovariances",
     "FgMDM",
     "KNearestNeighbor",
+    "MatrixEmbedding",
+    "Quantizer",
+    "QuantizerClassifier",
     "Recenter",
     "Shrinkage",
     "TangentClassifier",

@@ -9,6 +9,7 @@ from torch import Tensor
 from spdnet.geometry._ajd_sweeps import run_sweeps
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._chunks import weighted_sum
+from spdnet.geometry._diagonal import diagonals
 from spdnet.linalg._checks import check_matrices, check_square
 from spdnet.linalg._eigh import decompose
 from spdnet.linalg._jacobi import sweeps_in_kernel
@@ -154,7 +155,7 @@ def _jacobi(
         # The energy is the same for any orthogonal mixture of the matrices, and n(n + 1)/2 suffice.
         D = unvectorize(torch.linalg.qr(vectorize(D), mode="r").R)
     U = _orthogonalize(product(U, run_sweeps(D, None, math.sqrt(eps), tol, limit)))
-    return _sort_columns(U, (product(mean, U) * U).sum(-2))
+    return _sort_columns(U, diagonals(mean, U))
 
 
 def _pham(
@@ -171,13 +172,13 @@ def _pham(
     U = _unit_power(start, mean)
     turns = run_sweeps(congruence(X, U.unsqueeze(-3)), weights, 64 * eps, tol, limit)
     U = _unit_power(product(U, turns), mean)
-    logs = (product(X, U.unsqueeze(-3)) * U.unsqueeze(-3)).sum(-2).log()
+    logs = diagonals(X, U.unsqueeze(-3)).log()
     logs = logs - product(weights.unsqueeze(-2), logs)
     return _sort_columns(U, product(weights.unsqueeze(-2), logs.square()).squeeze(-2))
 
 
 def _unit_power(U: Tensor, mean: Tensor) -> Tensor:
-    return U * (product(mean, U) * U).sum(-2, keepdim=True).rsqrt()
+    return U * diagonals(mean, U).rsqrt().unsqueeze(-2)
 
 
 def _orthogonalize(U: Tensor) -> Tensor:

@@ -6,17 +6,16 @@ lie side by side in memory, so the compiler vectorises it.
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from spdnet.linalg._jacobi import LARGEST_RELAXED_SHEAR
+from spdnet.linalg._jit import kernel
 
-kernel = numba.njit(fastmath=True, cache=True, error_model="numpy", nogil=True)
 Array = NDArray[np.float64]
 
 
-@kernel
+@kernel(fastmath=True)
 def _rotation(
     first: Array, second: Array, between: Array, relaxation: float, floor: float
 ) -> tuple[float, float, float, float]:
@@ -33,7 +32,7 @@ def _rotation(
     return math.sqrt(1 - sine * sine), sine, -sine, angle**2 * math.sqrt(a * a + b * b) / size
 
 
-@kernel
+@kernel(fastmath=True)
 def _shear(
     first: Array, second: Array, between: Array, weights: Array, relaxation: float, floor: float
 ) -> tuple[float, float, float, float]:
@@ -53,7 +52,7 @@ def _shear(
     return own, -own * length * x, -own * length * y, abs(x * g + y * h)
 
 
-@kernel
+@kernel(fastmath=True)
 def _mix(A: Array, V: Array, pairs: NDArray[np.uint64], mixings: Array) -> None:
     """Each 2 × 2 block of A is read once, mixed by its rows' pair and its columns', and written."""
     for i in range(len(pairs)):
@@ -73,7 +72,7 @@ def _mix(A: Array, V: Array, pairs: NDArray[np.uint64], mixings: Array) -> None:
                 qr[k], qs[k] = keep * c + right * d, keep * d + left * c
 
 
-@kernel
+@kernel(fastmath=True)
 def _sweep(A: Array, V: Array, weights: Array, relaxation: float, floor: float) -> float:
     n = len(A)
     pairs, mixings, total = np.empty((n, 2), np.uint64), np.empty((n, 3)), 0.0
@@ -99,7 +98,7 @@ def _sweep(A: Array, V: Array, weights: Array, relaxation: float, floor: float) 
     return math.sqrt(total)
 
 
-@kernel
+@kernel(fastmath=True)
 def sweep_sets(A: Array, V: Array, weights: Array, relaxation: Array, floor: float) -> Array:
     """Sweep each set whose relaxation is not zero. Weights (sets, 0) ask for rotations."""
     residuals = np.zeros(len(A))

@@ -1,8 +1,9 @@
 """Networks that return logits."""
 
+from spdnet.models._diagonal_net import DiagonalNet
 from spdnet.models._graph_cspnet import GraphCSPNet
 from spdnet.models._spdnet import SPDNet
 from spdnet.models._tensor_cspnet import TensorCSPNet
 from spdnet.models._tsmnet import TSMNet
 
-__all__ = ["GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet"]
+__all__ = ["DiagonalNet", "GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet"]

@@ -3,6 +3,7 @@
 from spdnet.nn._batch_norm import RiemannianBatchNorm
 from spdnet.nn._bimap import BiMap
 from spdnet.nn._covariance import Covariance, Shrinkage
+from spdnet.nn._diagonal_ajd import DiagonalAJD
 from spdnet.nn._domain_batch_norm import DomainBatchNorm
 from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
 from spdnet.nn._vectorize import Vectorize
@@ -10,6 +11,7 @@ from spdnet.nn._vectorize import Vectorize
 __all__ = [
     "BiMap",
     "Covariance",
+    "DiagonalAJD",
     "DomainBatchNorm",
     "ExpEig",
     "LogEig",

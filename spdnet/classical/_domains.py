@@ -1,0 +1,30 @@
+"""Bookkeeping for estimators that keep some state for each subject or session."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from spdnet.classical._inputs import encode_labels
+
+
+def domain_indices(known: np.ndarray, domain: Any, X: Tensor) -> Tensor:
+    """Each trial's index into the known domains."""
+    names, codes = encode_labels(domain, X, "domain")
+    places = {name: index for index, name in enumerate(known.tolist())}
+    for name in names.tolist():
+        if name not in places:
+            raise ValueError(
+                f"The domain {name!r} is not among those fitted, {list(places)}. "
+                "Call adapt(X, domain) on its unlabelled trials first."
+            )
+    return codes.new_tensor([places[name] for name in names.tolist()])[codes]
+
+
+def merge_domains(known: np.ndarray, names: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The indices of the known domains that ``names`` does not replace; and those, then the names."""
+    old, new = known.tolist(), names.tolist()
+    kept = [index for index, name in enumerate(old) if name not in new]
+    if kept and isinstance(old[0], str) != isinstance(new[0], str):
+        raise ValueError("domain mixes kinds of labels: use only text, or only numbers.")
+    return kept, np.concatenate([known[kept], names]) if kept else names

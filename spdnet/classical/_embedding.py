@@ -1,0 +1,98 @@
+"""Data matrices as SPD matrices, for any classifier of covariances."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from spdnet.classical import _inputs
+from spdnet.classical._base import Transformer, class_weights
+from spdnet.classical._eigenspace import average
+from spdnet.classical._state import Role
+from spdnet.geometry._diagnostics import double_center
+from spdnet.geometry._embedding import checked_alpha, embed, extract_matrix, typical_alpha
+from spdnet.geometry._erp import signal_subspaces
+from spdnet.linalg._products import product
+
+
+class MatrixEmbedding(Transformer):
+    """`embed_matrix` on trials ``(N, ..., R, C)``, so that `MDM` sees their time courses too.
+
+    ``alpha_`` is by default that of `matrix_mean`, from the training trials. ``rank`` first reduces
+    each trial to Uᵀ X V, with U and V the leading singular vectors of the class means (without
+    labels, of the mean); the output is then 2 rank wide, not R + C (Congedo and Barachant, 2014).
+
+    >>> import torch
+    >>> MatrixEmbedding(rank=3).fit_transform(torch.randn(20, 8, 100)).shape
+    torch.Size([20, 6, 6])
+    """
+
+    _input = "trials"
+    _tensors: ClassVar[Mapping[str, Role]] = {
+        "alpha_": "fixed",
+        "row_basis_": "fixed",
+        "column_basis_": "fixed",
+    }
+    alpha_: Tensor
+    row_basis_: Tensor
+    column_basis_: Tensor
+
+    def __init__(
+        self, alpha: float | None = None, rank: int | None = None, *, center: bool = False
+    ) -> None:
+        super().__init__()
+        self.alpha = alpha
+        self.rank = rank
+        self.center = center
+
+    def forward(self, X: Tensor) -> Tensor:
+        return embed(self._reduce(X), self._fitted("alpha_", X))
+
+    def inverse_transform(self, C: Any) -> Any:
+        """The data matrices ``(N, ..., R, C)`` in embeddings, such as the class means of `MDM`."""
+        self._require_fitted()
+        checked = self._as_tensor(C)
+        _inputs.check_shape(checked, "definite")
+        size = self.row_basis_.shape[-1] + self.column_basis_.shape[-1]
+        if checked.shape[-1] != size:
+            raise ValueError(f"Expected embeddings of size {size}, got {tuple(checked.shape)}.")
+        return self._run(self._expand, C, checked)
+
+    def _expand(self, C: Tensor) -> Tensor:
+        X = extract_matrix(C, self.row_basis_.shape[-1])
+        if self.rank is None:
+            return X
+        return product(self._fitted("row_basis_", C), X, self._fitted("column_basis_", C).mT)
+
+    def _reduce(self, X: Tensor) -> Tensor:
+        X = double_center(X) if self.center else X
+        if self.rank is None:
+            return X
+        return product(self._fitted("row_basis_", X).mT, X, self._fitted("column_basis_", X))
+
+    def _check(self, X: Any) -> Tensor:
+        checked = super()._check(X)
+        checked_alpha(self._reduce(checked.detach()), self.alpha_)
+        return checked
+
+    def _fit_checked(self, X: Tensor, y: Any, sample_weight: Any, **options: Any) -> Any:
+        codes = None if y is None or self.rank is None else _inputs.encode_labels(y, X)[1]
+        return super()._fit_checked(X, y, sample_weight, codes=codes)
+
+    def _fit(self, X: Tensor, y: Any, weights: Tensor, codes: Tensor | None = None) -> None:
+        if not weights.all():
+            codes = None if codes is None else codes[weights > 0].unique(return_inverse=True)[1]
+            X, weights = X[weights > 0], weights[weights > 0]
+        if self.rank is None:
+            # Without a reduction the bases are empty, and only their widths are used.
+            U, V = X.new_empty(0, X.shape[-2]), X.new_empty(0, X.shape[-1])
+        else:
+            shares = (
+                (weights / weights.sum())[None] if codes is None else class_weights(codes, weights)
+            )
+            means = average(X, shares).movedim(0, -3)
+            U, V = signal_subspaces(double_center(means) if self.center else means, self.rank)
+        self._store(row_basis_=U, column_basis_=V)
+        reduced = self._reduce(X)
+        alpha = typical_alpha(reduced.movedim(0, -3)) if self.alpha is None else self.alpha
+        self._store(alpha_=checked_alpha(reduced, alpha))

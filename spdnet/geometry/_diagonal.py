@@ -1,0 +1,106 @@
+"""Geometry in a common eigenspace, where a matrix is its diagonal (Kalaganis et al.).
+
+Diagonal matrices commute, so the affine-invariant metric is Euclidean in their logarithms.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry._api import _normalize
+from spdnet.geometry._metric import root
+from spdnet.linalg._checks import can_read
+from spdnet.linalg._eigh import compose
+from spdnet.linalg._products import product, promote, symmetrize
+
+_OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
+_CACHED_ELEMENTS = 1 << 17
+
+
+def diagonals(X: Tensor, U: Tensor) -> Tensor:
+    """diag(Uᵀ X U), of shape (..., n), from one matrix product."""
+    if can_read(X) and X.is_cpu and X.ndim > U.ndim and X.numel() > _CACHED_ELEMENTS:
+        # The product takes less than half the time while it stays in the cache.
+        parts = X.split(max(1, _CACHED_ELEMENTS * len(X) // X.numel()))
+        return torch.cat([(product(part, U) * U).sum(-2) for part in parts])
+    return (product(X, U) * U).sum(-2)
+
+
+def log_diagonals(X: Tensor, U: Tensor) -> Tensor:
+    """log diag(Uᵀ X U). Entries below the rounding of the mean entry, which may be negative, rise."""
+    values = diagonals(X, U)
+    return values.maximum(torch.finfo(X.dtype).eps * values.mean(-1, keepdim=True)).log()
+
+
+def reconstruct(values: Tensor, U: Tensor) -> Tensor:
+    """U diag(values) Uᵀ."""
+    return symmetrize(compose(values, U))
+
+
+def check_output(output: str) -> None:
+    if output not in _OUTPUTS:
+        raise ValueError(f"Unknown output {output!r}: choose one of {', '.join(_OUTPUTS)}.")
+
+
+def express(logs: Tensor, U: Tensor, output: str) -> Tensor:
+    """Log-diagonals as they are, as diagonals, or as matrices in the sensor space."""
+    if output == "log_diagonal":
+        return logs
+    return logs.exp() if output == "diagonal" else reconstruct(logs.exp(), U)
+
+
+def squared_log_distances(logs: Tensor, prototype_logs: Tensor) -> Tensor:
+    """Squared geodesic distances (..., K), from log-diagonals (..., n) and (K, n)."""
+    return (logs.unsqueeze(-2) - prototype_logs).square().sum(-1)
+
+
+def diagonal_distance(a: Tensor, b: Tensor) -> Tensor:
+    """The geodesic distance ‖log(a / b)‖, (...), between matrices with diagonals (..., n).
+
+    >>> diagonal_distance(torch.ones(4), torch.e * torch.ones(4))
+    tensor(2.)
+    """
+    first, second = _checked_logs(a, 1), _checked_logs(b, 1)
+    if a.shape[-1] != b.shape[-1]:
+        raise ValueError(f"Expected diagonals of one length, got {(*a.shape,)} and {(*b.shape,)}.")
+    return root((first - second).square().sum(-1))
+
+
+def diagonal_mean(values: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
+    """The Karcher mean (..., n) of the diagonals (..., N, n): their element-wise geometric mean.
+
+    >>> diagonal_mean(torch.tensor([[1.0, 2.0], [4.0, 8.0]]))
+    tensor([2., 4.])
+    """
+    logs = _checked_logs(values, 2)
+    weights = _normalize(weights, logs.unsqueeze(-1))
+    return product(weights.unsqueeze(-2), logs).squeeze(-2).exp()
+
+
+def diagonal_recenter(values: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
+    """Align the diagonals (..., N, n): scale each source so that their mean is the identity.
+
+    >>> diagonal_recenter(torch.tensor([[1.0, 2.0], [4.0, 8.0]]))
+    tensor([[0.5000, 0.5000],
+            [2.0000, 2.0000]])
+    """
+    return values / diagonal_mean(values, weights).unsqueeze(-2)
+
+
+def _checked_logs(values: Tensor, axes: int) -> Tensor:
+    if not isinstance(values, Tensor):
+        raise TypeError(
+            f"Expected a torch.Tensor, got {type(values).__name__}: use torch.as_tensor."
+        )
+    if values.ndim < axes:
+        shape = "(..., n)" if axes == 1 else "(..., N, n)"
+        raise ValueError(f"Expected diagonals of shape {shape}, got {tuple(values.shape)}.")
+    logs = promote(values).log()
+    if can_read(logs) and not logs.isfinite().all():
+        index = tuple((~logs.isfinite()).nonzero()[0].tolist())
+        raise ValueError(
+            f"Diagonals must be positive and finite, but entry {index} is {values[index]:g}. "
+            "Pass the diagonals, not their logarithms, and shrink singular matrices first."
+        )
+    return logs

@@ -1,0 +1,160 @@
+"""Any data matrix as an SPD matrix, and back (Congedo and Barachant, 2014)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry._api import _normalize
+from spdnet.geometry._diagnostics import double_center
+from spdnet.geometry._metrics import get_metric
+from spdnet.linalg._checks import can_read, check_square
+from spdnet.linalg._products import identity_like, product, promote
+
+# The default α, in medians of the largest singular values. Much lower, ordinary matrices come near
+# to singular; much higher, outliers do, and beyond them lies the arithmetic mean.
+_ALPHA_IN_MEDIANS = 2.0
+_CLEARANCE = 0.01
+_ALPHA_CANDIDATES = 32
+
+
+def embed_matrix(X: Tensor, alpha: Tensor | float, *, center: bool = False) -> Tensor:
+    """The SPD matrices [[XXᵀ + α²I, 2αX], [2αXᵀ, XᵀX + α²I]] / 2α, for X (..., R, C).
+
+    The result is (..., R + C, R + C), with eigenvalues (σ ± α)² / 2α for each singular value σ of
+    X, and α/2 for the rest. An α that equals a σ is refused; any α above them all is safe. α is in
+    X's units, and broadcasts against its leading axes. ``center`` first removes the row and column
+    means.
+
+    >>> embed_matrix(torch.tensor([[3.0]]), alpha=1.0)
+    tensor([[5., 3.],
+            [3., 5.]])
+    """
+    X = checked_data(X)
+    X = double_center(X) if center else X
+    return embed(X, checked_alpha(X, alpha))
+
+
+def extract_matrix(C: Tensor, rows: int) -> Tensor:
+    """The data matrices (..., rows, n − rows) in the top right of the matrices C (..., n, n).
+
+    >>> extract_matrix(embed_matrix(torch.tensor([[1.0, 2.0]]), alpha=4.0), rows=1)
+    tensor([[1., 2.]])
+    """
+    check_square(C)
+    if not 1 <= rows < C.shape[-1]:
+        raise ValueError(f"rows must be from 1 to {C.shape[-1] - 1} for {(*C.shape,)}, got {rows}.")
+    return C[..., :rows, rows:]
+
+
+def matrix_geodesic(
+    A: Tensor, B: Tensor, t: Tensor | float, alpha: Tensor | float | None = None
+) -> Tensor:
+    """The data matrix at time t on the geodesic between the embeddings of A and B, (..., R, C).
+
+    t and α broadcast against the leading axes. α is by default that of `matrix_mean` for each pair.
+
+    >>> matrix_geodesic(torch.tensor([[0.0]]), torch.tensor([[4.0]]), 0.5, alpha=5.0)
+    tensor([[1.8000]])
+    """
+    A, B = checked_data(A), checked_data(B)
+    if A.shape[-2:] != B.shape[-2:]:
+        raise ValueError(f"Expected matrices of one size, got {(*A.shape,)} and {(*B.shape,)}.")
+    dtype, A, B = torch.promote_types(A.dtype, B.dtype), widened(A), widened(B)
+    if alpha is None:
+        alpha = typical_alpha(torch.stack(torch.broadcast_tensors(A, B), -3))
+    start, end = (embed(X, checked_alpha(X, alpha)) for X in (A, B))
+    point = get_metric("riemann").geodesic(start, end, _like(t, A))
+    return extract_matrix(point, A.shape[-2]).to(dtype)
+
+
+def matrix_mean(
+    X: Tensor,
+    weights: Tensor | Sequence[float] | None = None,
+    alpha: Tensor | float | None = None,
+) -> Tensor:
+    """The data matrix (..., R, C) in the geometric mean of the embeddings of X (..., N, R, C).
+
+    It discounts matrices far larger than α, and tends to the arithmetic mean as α grows. α has one
+    value a set: by default twice the median of the matrices' largest singular values, raised a
+    little if it falls on a singular value.
+
+    >>> matrix_mean(torch.tensor([1.0, 1.0, 1.0, 101.0]).reshape(4, 1, 1)) < 3
+    tensor([[True]])
+    """
+    X = checked_data(X)
+    wide = widened(X)
+    shares = _normalize(weights, wide)
+    alpha = typical_alpha(wide) if alpha is None else _like(alpha, wide)
+    embedded = embed(wide, checked_alpha(wide, alpha.unsqueeze(-1)))
+    return extract_matrix(get_metric("riemann").mean(embedded, shares), X.shape[-2]).to(X.dtype)
+
+
+def embed(X: Tensor, alpha: Tensor) -> Tensor:
+    """`embed_matrix`, unchecked."""
+    alpha = alpha[..., None, None]
+    Z = X / alpha
+    rows, columns = product(Z, Z.mT), product(Z.mT, Z)
+    top = torch.cat([(rows + identity_like(rows)) / 2, Z], -1)
+    bottom = torch.cat([Z.mT, (columns + identity_like(columns)) / 2], -1)
+    return alpha * torch.cat([top, bottom], -2)
+
+
+def typical_alpha(X: Tensor) -> Tensor:
+    """The default α, (...), for sets (..., N, R, C): it follows their scale, not their outliers."""
+    values = torch.linalg.svdvals(X)
+    median, largest = values[..., 0].quantile(0.5, -1), values[..., 0].amax(-1)
+    scale = torch.where(median > 0, median, torch.where(largest > 0, largest, 1))
+    steps = torch.arange(_ALPHA_CANDIDATES, dtype=X.dtype, device=X.device)
+    candidates = _ALPHA_IN_MEDIANS * scale.unsqueeze(-1) * (1 + _CLEARANCE * steps)
+    gaps = (values.flatten(-2).unsqueeze(-2) / candidates.unsqueeze(-1) - 1).abs().amin(-1)
+    first_clear = gaps.clamp_max(_CLEARANCE).argmax(-1, keepdim=True)
+    return candidates.gather(-1, first_clear).squeeze(-1)
+
+
+def checked_data(X: Tensor) -> Tensor:
+    if not isinstance(X, Tensor):
+        raise TypeError(f"Expected a torch.Tensor, got {type(X).__name__}: use torch.as_tensor.")
+    if X.ndim < 2 or 0 in X.shape[-2:]:
+        raise ValueError(f"Expected matrices of shape (..., rows, columns), got {(*X.shape,)}.")
+    if can_read(X) and not X.isfinite().all():
+        index = tuple((~X.isfinite()).nonzero()[0].tolist())
+        found = "a NaN" if X[index].isnan() else "an infinity"
+        raise ValueError(f"{_name(index[:-2])} holds {found}; drop or repair that trial.")
+    return promote(X)
+
+
+def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
+    """α as a tensor, unless it leaves an embedding singular to working precision."""
+    alpha = _like(alpha, X)
+    if not can_read(X):
+        return alpha
+    if not (alpha.isfinite() & (alpha > 0)).all():
+        raise ValueError(f"alpha must be positive and finite, got {alpha.tolist()}.")
+    values = torch.linalg.svdvals(X.detach())
+    if X.shape[-2] != X.shape[-1]:
+        values = torch.nn.functional.pad(values, (0, 1))
+    values, alphas = torch.broadcast_tensors(values, alpha.detach().unsqueeze(-1))
+    resolution = torch.finfo(X.dtype).eps ** 0.5 * (values + alphas)[..., :1]
+    singular = (values - alphas).abs() <= resolution
+    if singular.any():
+        index = tuple(singular.nonzero()[0].tolist())
+        raise ValueError(
+            f"{_name(index[:-1])} has a singular embedding at alpha={alphas[index]:g}, which is "
+            f"too near its singular value {values[index]:g}. Choose another alpha: any well above "
+            f"{values.max():g} is safe."
+        )
+    return alpha
+
+
+def widened(X: Tensor) -> Tensor:
+    """float64 where the device has it: the embedding squares the data's condition number."""
+    return X if X.device.type == "mps" else X.double()
+
+
+def _like(value: Tensor | float, X: Tensor) -> Tensor:
+    return value.to(X) if isinstance(value, Tensor) else X.new_tensor(value)
+
+
+def _name(index: tuple[int, ...]) -> str:
+    return f"Matrix {index[0] if len(index) == 1 else index}" if index else "The matrix"
