@@ -1,0 +1,19 @@
+"""Figures. Each function draws on ``ax``, or on a new figure needing no display, and returns it."""
+
+from spdnet.viz._codes import plot_atom_weights, plot_symbols
+from spdnet.viz._erp import plot_erp
+from spdnet.viz._filters import plot_distance_shares, plot_patterns
+from spdnet.viz._geodesic import plot_geodesic_map
+from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_scores
+
+__all__ = [
+    "plot_atom_weights",
+    "plot_confusion",
+    "plot_distance_shares",
+    "plot_erp",
+    "plot_geodesic_map",
+    "plot_learning_curves",
+    "plot_patterns",
+    "plot_scores",
+    "plot_symbols",
+]
