@@ -1,5 +1,6 @@
 """Which route computes the matrix functions: the SIMD kernel, torch's solver, or products."""
 
+import functools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -64,6 +65,20 @@ def uses_kernel(X: Tensor, smallest_batch: int = _SMALLEST_BATCH) -> bool:
     n = X.shape[-1]
     # A traced graph must serve every batch size, and vmap hides the real one.
     return n <= _LARGEST_SIZE and (is_traced() or X.numel() >= smallest_batch * n * n)
+
+
+def allows_kernels(X: Tensor) -> bool:
+    """Whether X may go to a kernel that is no torch operator, and that tracing would miss."""
+    return not is_traced() and X.is_cpu and _choice.name in ("auto", "simd")
+
+
+@functools.cache
+def register_bytes() -> int:
+    """The width of the CPU's vector registers."""
+    import llvmlite.binding
+
+    features = llvmlite.binding.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
 
 
 def is_traced() -> bool:

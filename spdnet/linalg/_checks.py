@@ -49,7 +49,7 @@ def _survey_in_lanes(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -
     from spdnet.linalg import _lane_survey, _launch
 
     scratch = _lane_survey.scratch_size(X.shape[-1])
-    _launch.launch(_lane_survey.survey, scratch, X.contiguous(), shift, *outputs)
+    _launch.launch_lanes(_lane_survey.survey, scratch, X.contiguous(), shift, *outputs)
 
 
 def _survey(X: Tensor, definite: bool) -> Tensor:

@@ -42,6 +42,9 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return cached(lambda cache: numba.njit(cache=cache, **options), function)
 
 
-def routine(function: Callable[..., Any]) -> Any:
+def routine(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """``numba.njit`` for a function that only compiled code calls."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    if function is None:
+        return lambda function: routine(function, **options)
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, **options}
+    return numba.njit(no_cfunc_wrapper=True, **options)(function)

@@ -6,7 +6,7 @@ from numba.extending import register_jitable
 
 from spdnet.linalg._jit import routine
 from spdnet.linalg._lane_householder import form_strip, tridiagonalize
-from spdnet.linalg._lane_matrices import Row, Vector, load, normalize, row_of, symmetric_part
+from spdnet.linalg._lane_matrices import Row, load, normalize, row_of, store, symmetric_part
 from spdnet.linalg._lane_ql import deflate, rotate, sweep
 from spdnet.linalg._lanes import (
     STRIP,
@@ -67,8 +67,9 @@ def _rank(d: Row, n: int, ranks: Row) -> None:
 
 
 @register_jitable
-def solve(first: int, last: int, n: int, work: Row, X: Row, values: Row, vectors: Row) -> None:
+def solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, vectors: Row) -> None:
     """Eigenvalues of X[first:last], and eigenvectors as rows unless ``vectors`` is null."""
+    n = sizes[0]
     d, e, ranks, spare = work, offset(work, n), offset(work, 2 * n), offset(work, 3 * n)
     rotations = offset(work, 4 * n)
     A = offset(rotations, 2 * _SWEEPS_AT_ONCE * n)
@@ -83,19 +84,17 @@ def solve(first: int, last: int, n: int, work: Row, X: Row, values: Row, vectors
         form_strip(A, n, index * STRIP, offset(Q, index * STRIP * n))
     _diagonalize(d, e, n, rotations, Q, n_strips)
     _rank(d, n, ranks)
-    for i in range(n):
-        d[i] *= scale
 
-    lanes = lane_count(work)
+    lanes, count = lane_count(work), last - first
     for i in range(n):
-        for lane in range(last - first):
-            value = as_numbers(d)[i * lanes + lane]
+        value = d[i] = d[i] * scale
+        if n_strips:
+            for r in range(n):
+                e[r] = Q[(r // STRIP * n + i) * STRIP + r % STRIP] + 0 * value
+            store(e, 0, count, n, as_numbers(spare))
+        for lane in range(count):
             place = (first + lane) * n + int(as_numbers(ranks)[i * lanes + lane])
-            values[place] = value
-            source, target = (
-                offset(as_numbers(Q), i * STRIP * lanes + lane),
-                offset(vectors, place * n),
-            )
-            for index in range(n_strips):
-                for r in range(min(STRIP, n - index * STRIP)):
-                    target[index * STRIP + r] = source[(index * n * STRIP + r) * lanes] + 0 * value
+            values[place] = as_numbers(d)[i * lanes + lane]
+            source, target = offset(as_numbers(spare), lane * n), offset(vectors, place * n)
+            for r in range(n if n_strips else 0):
+                target[r] = source[r]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from spdnet.linalg._jit import routine
+from spdnet.linalg._lane_tiles import as_registers, transpose_square
 from spdnet.linalg._lanes import (
     as_numbers,
     full,
@@ -18,9 +19,6 @@ from spdnet.linalg._lanes import (
 Row = Any
 Vector = Any
 
-# Numbers are moved in runs of this length, whose place in the lanes fits the L1 cache.
-_RUN = 128
-
 
 @routine
 def row_of(triangle: Row, i: int) -> Row:
@@ -28,25 +26,41 @@ def row_of(triangle: Row, i: int) -> Row:
 
 
 @routine
+def transpose(
+    source: Row, stride: int, rows: int, columns: int, target: Row, target_stride: int, like: Row
+) -> None:
+    """target[j, i] = source[i, j], for rows of numbers that lie the given strides apart."""
+    register = as_registers(like)
+    width = lane_count(register)
+    if min(rows, columns) < width:
+        for i in range(rows):
+            for j in range(columns):
+                target[j * target_stride + i] = source[i * stride + j]
+        return
+    for next_row in range(0, rows, width):
+        for next_column in range(0, columns, width):
+            i, j = min(next_row, rows - width), min(next_column, columns - width)
+            corner = offset(target, j * target_stride + i)
+            transpose_square(
+                register, offset(source, i * stride + j), stride, corner, target_stride
+            )
+
+
+@routine
 def load(X: Row, first: int, last: int, size: int, target: Row) -> None:
-    """Put item X[first + k], of ``size`` numbers, in lane k. Spare lanes repeat the last item."""
-    lanes, numbers = lane_count(target), as_numbers(target)
-    for start in range(0, size, _RUN):
-        for lane in range(lanes):
-            item = offset(X, min(first + lane, last - 1) * size)
-            for k in range(start, min(start + _RUN, size)):
-                numbers[k * lanes + lane] = item[k]
+    """Put item X[first + k], of ``size`` numbers, in lane k. Spare lanes hold zeros."""
+    lanes = lane_count(target)
+    if last - first < lanes:
+        for k in range(size):
+            target[k] = full(target, 0)
+    transpose(offset(X, first * size), size, last - first, size, as_numbers(target), lanes, target)
 
 
 @routine
 def store(source: Row, first: int, last: int, size: int, X: Row) -> None:
     """The reverse of `load`."""
-    lanes, numbers = lane_count(source), as_numbers(source)
-    for start in range(0, size, _RUN):
-        for lane in range(last - first):
-            item = offset(X, (first + lane) * size)
-            for k in range(start, min(start + _RUN, size)):
-                item[k] = numbers[k * lanes + lane]
+    lanes = lane_count(source)
+    transpose(as_numbers(source), lanes, size, last - first, offset(X, first * size), size, source)
 
 
 @routine

@@ -33,7 +33,7 @@ def _smallest_pivot(A: Row, n: int, diagonal: Row) -> Vector:
 def survey(
     first: int,
     last: int,
-    n: int,
+    sizes: Row,
     work: Row,
     X: Row,
     shift: Row,
@@ -42,6 +42,7 @@ def survey(
     pivots: Row,
 ) -> None:
     """Measure X[first:last] − shift I. The shift, or the outputs that are not wanted, may be null."""
+    n = sizes[0]
     square, slot = work, offset(work, n * n)
     A = offset(slot, 1)
     load(X, first, last, n * n, square)

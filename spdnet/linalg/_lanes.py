@@ -4,7 +4,7 @@
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _FUSED = ("contract",)
+# A strip is this many neighbouring vectors taken as one, which the compiler keeps in registers.
+STRIP = 2
 
 
 class Lanes(types.Type):
@@ -36,6 +38,13 @@ def _widest(*operands: types.Type) -> Lanes | None:
     return max(vectors, key=lambda x: x.count) if vectors else None
 
 
+def shuffle(builder: Any, first: Any, order: Iterable[int], second: Any = None) -> Any:
+    """Emit the vector of the given elements of ``first``, which ``second`` continues."""
+    order = list(order)
+    indices = ir.VectorType(cgutils.int32_t, len(order))(order)
+    return builder.shuffle_vector(first, first if second is None else second, indices)
+
+
 def _repeat(context: Any, builder: Any, value: Any, source: types.Type, target: Lanes) -> Any:
     if source == target:
         return value
@@ -43,8 +52,7 @@ def _repeat(context: Any, builder: Any, value: Any, source: types.Type, target: 
         value = context.cast(builder, value, source, target.element)
         single = ir.VectorType(value.type, 1)(ir.Undefined)
         value = builder.insert_element(single, value, cgutils.int32_t(0))
-    order = [i % value.type.count for i in range(target.count)]
-    return builder.shuffle_vector(value, value, ir.VectorType(cgutils.int32_t, len(order))(order))
+    return shuffle(builder, value, (i % value.type.count for i in range(target.count)))
 
 
 def _binary(operators: tuple[Any, ...], emit: Callable[..., Any], compares: bool = False) -> None:
@@ -149,7 +157,7 @@ def full(typing: Any, row: Any, value: Any) -> Any:
     return row.dtype(row, value), lower
 
 
-def _row_constant(read: Callable[[Lanes], int | float]) -> Any:
+def row_constant(read: Callable[[Lanes], int | float]) -> Any:
     @intrinsic
     def constant(typing: Any, row: Any) -> Any:
         value = read(row.dtype)
@@ -159,9 +167,9 @@ def _row_constant(read: Callable[[Lanes], int | float]) -> Any:
     return constant
 
 
-lane_count = _row_constant(lambda lanes: lanes.count)
-epsilon = _row_constant(lambda lanes: float(np.finfo(lanes.element.name).eps))
-smallest_normal = _row_constant(lambda lanes: float(np.finfo(lanes.element.name).tiny))
+lane_count = row_constant(lambda lanes: lanes.count)
+epsilon = row_constant(lambda lanes: float(np.finfo(lanes.element.name).eps))
+smallest_normal = row_constant(lambda lanes: float(np.finfo(lanes.element.name).tiny))
 
 
 @intrinsic
@@ -178,7 +186,7 @@ def is_given(typing: Any, row: Any) -> Any:
     )
 
 
-def _row_view(element: Callable[[Lanes], types.Type]) -> Any:
+def row_view(element: Callable[[Lanes], types.Type]) -> Any:
     @intrinsic
     def view(typing: Any, row: Any) -> Any:
         target = types.CPointer(element(row.dtype))
@@ -191,9 +199,5 @@ def _row_view(element: Callable[[Lanes], types.Type]) -> Any:
     return view
 
 
-# A strip is STRIP neighbouring vectors taken as one, which the compiler keeps in registers.
-import os
-
-STRIP = int(os.environ.get("STRIP", 2))
-as_numbers = _row_view(lambda lanes: lanes.element)
-as_strips = _row_view(lambda lanes: Lanes(lanes.element, STRIP * lanes.count))
+as_numbers = row_view(lambda lanes: lanes.element)
+as_strips = row_view(lambda lanes: Lanes(lanes.element, STRIP * lanes.count))

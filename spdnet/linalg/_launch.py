@@ -1,7 +1,7 @@
-"""Run a lane kernel over a batch: compile it on first use, and spread its blocks over threads.
+"""Run a kernel over a batch: compile it on first use, and spread the batch over threads.
 
-A kernel is ``kernel(first, last, n, work, *tensors)``. It handles the matrices from ``first`` up to
-``last``, at most one for each lane, with ``work`` as its scratch row.
+A kernel is ``kernel(first, last, sizes, work, *tensors)``. It handles the items from ``first`` up to
+``last``. ``sizes`` is a row of integers, and ``work`` a row of lanes for its own use.
 """
 
 import ctypes
@@ -9,11 +9,10 @@ import functools
 import hashlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
 import numba
 import numpy as np
 import torch
@@ -22,38 +21,33 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
+from spdnet.linalg._backend import register_bytes
 from spdnet.linalg._jit import cached, kernel
 from spdnet.linalg._lanes import Lanes
 
-
-def _register_bytes() -> int:
-    features = llvmlite.binding.get_host_cpu_features()
-    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-
-
 # Two registers a vector: while one waits for a division or a root, the other one works.
-_VECTOR_BYTES = int(os.environ.get("REGS", 2)) * _register_bytes()
+_VECTOR_BYTES = 2 * register_bytes()
 # Below this many matrix entries a thread, waking the thread costs more than it saves.
 _ENTRIES_PER_THREAD = 2048
 
 
 @intrinsic(prefer_literal=True)
 def _read_job(typing: Any, job: Any, bits: Any, lanes: Any, n_tensors: Any) -> Any:
-    """A job's integers as a kernel's arguments, with the addresses turned into pointers."""
+    """A job is start, stop, step, the addresses of the scratch and the tensors, and the sizes."""
     element = types.float32 if bits.literal_value == 32 else types.float64
-    work = types.CPointer(Lanes(element, lanes.literal_value))
-    tensors = [types.CPointer(element)] * n_tensors.literal_value
-    fields = types.Tuple([types.int64, types.int64, types.int64, work, *tensors])
+    pointers = [types.CPointer(Lanes(element, lanes.literal_value))]
+    pointers += [types.CPointer(element)] * n_tensors.literal_value
+    fields = types.Tuple([job, *pointers])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        items = []
-        for index, field in enumerate(fields):
-            item = builder.load(builder.gep(values[0], [ir.IntType(64)(index)]))
-            is_pointer = isinstance(field, types.CPointer)
-            items.append(
-                builder.inttoptr(item, context.get_value_type(field)) if is_pointer else item
-            )
-        return context.make_tuple(builder, fields, items)
+        *places, sizes = (
+            builder.gep(values[0], [ir.IntType(64)(3 + k)]) for k in range(len(fields))
+        )
+        items = [
+            builder.inttoptr(builder.load(place), context.get_value_type(pointer))
+            for place, pointer in zip(places, pointers, strict=True)
+        ]
+        return context.make_tuple(builder, fields, [sizes, *items])
 
     return fields(job, bits, lanes, n_tensors), lower
 
@@ -85,14 +79,14 @@ def _sources() -> str:
 @functools.cache
 def _compile(body: Callable[..., None], dtype: torch.dtype, n_tensors: int) -> Any:
     bits, lanes = 8 * dtype.itemsize, _VECTOR_BYTES // dtype.itemsize
-    sources = _sources() + os.environ.get("STRIP", "")
+    sources = _sources()
 
     def run_job(job: Any) -> None:
         len(sources)  # Numba keys its cache on the variables that a closure holds.
         arguments = _read_job(job, bits, lanes, n_tensors)
-        start, stop = arguments[0], arguments[1]
-        for first in range(start, stop, lanes):
-            body(first, min(first + lanes, stop), *arguments[2:])
+        start, stop, step = job[0], job[1], job[2]
+        for first in range(start, stop, step):
+            body(first, min(first + step, stop), *arguments)
 
     # One cache file a kernel: processes that compile side by side would mix up a shared one.
     run_job.__qualname__ = f"{body.__name__}{bits}"
@@ -131,23 +125,46 @@ class _Pool:
 _pool = _Pool()
 
 
-def launch(body: Callable[..., None], scratch: int, X: Tensor, *others: Tensor | None) -> None:
-    """Run the kernel on contiguous X (..., n, n), with ``scratch`` vectors for each thread."""
-    if X.numel() == 0:
-        return
-    n = X.shape[-1]
-    count, lanes = X.numel() // (n * n), _VECTOR_BYTES // X.itemsize
-    blocks = -(-count // lanes)
-    threads = max(1, min(torch.get_num_threads(), blocks, X.numel() // _ENTRIES_PER_THREAD))
-    compiled = _compile(body, X.dtype, 1 + len(others))
-    work = np.empty((threads * scratch + 1) * _VECTOR_BYTES, np.uint8)
-    aligned = -(-work.ctypes.data // _VECTOR_BYTES) * _VECTOR_BYTES
-    addresses = [0 if tensor is None else tensor.data_ptr() for tensor in (X, *others)]
-    bounds = [min(count, blocks * i // threads * lanes) for i in range(threads + 1)]
-    jobs = [
-        (bounds[i], bounds[i + 1], n, aligned + i * scratch * _VECTOR_BYTES, *addresses)
-        for i in range(threads)
-    ]
-    if threads == 1 or not _pool.try_run(compiled.address, np.array(jobs, np.int64)):
-        whole = (0, count, n, aligned, *addresses)
-        compiled.ctypes((ctypes.c_int64 * len(whole))(*whole))
+def launch(
+    body: Callable[..., None],
+    count: int,
+    sizes: Sequence[int],
+    scratch: tuple[int, int],
+    main: Tensor,
+    *others: Tensor | None,
+    block: int | None = None,
+) -> None:
+    """Run the kernel on ``count`` items, with ``scratch`` vectors and numbers for each thread.
+
+    With ``block``, it gets at most that many items a call. A tensor that is None becomes null.
+    """
+    blocks, unit = -(-count // (block or 1)), block or 1
+    threads = max(1, min(torch.get_num_threads(), blocks, main.numel() // _ENTRIES_PER_THREAD))
+    compiled = _compile(body, main.dtype, 1 + len(others))
+    share = scratch[0] * _VECTOR_BYTES + _round_up(scratch[1] * main.itemsize)
+    work = np.empty(threads * share + _VECTOR_BYTES, np.uint8)
+    aligned = _round_up(work.ctypes.data)
+    rest = [*(0 if X is None else X.data_ptr() for X in (main, *others)), *sizes]
+    if threads > 1:
+        bounds = [min(count, blocks * i // threads * unit) for i in range(threads + 1)]
+        jobs = [
+            (bounds[i], bounds[i + 1], block or count, aligned + i * share, *rest)
+            for i in range(threads)
+        ]
+        if _pool.try_run(compiled.address, np.array(jobs, np.int64)):
+            return
+    whole = (0, count, block or count, aligned, *rest)
+    compiled.ctypes((ctypes.c_int64 * len(whole))(*whole))
+
+
+def _round_up(size: int) -> int:
+    return -(-size // _VECTOR_BYTES) * _VECTOR_BYTES
+
+
+def launch_lanes(
+    body: Callable[..., None], vectors: int, X: Tensor, *others: Tensor | None
+) -> None:
+    """Run a kernel with one matrix of contiguous X (..., n, n) a lane, and scratch ``vectors``."""
+    if X.numel():
+        n, lanes = X.shape[-1], _VECTOR_BYTES // X.itemsize
+        launch(body, X.numel() // (n * n), [n], (vectors, 0), X, *others, block=lanes)

@@ -26,7 +26,7 @@ def _solve(X: Tensor, values: Tensor, vectors: Tensor | None) -> None:
     if X.ndim < 2 or X.shape[-1] != X.shape[-2] or X.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected square float32 or float64 matrices, got {X.dtype} {X.shape}.")
     scratch = _lane_eigh.scratch_size(X.shape[-1])
-    _launch.launch(_lane_eigh.solve, scratch, X.contiguous(), values, vectors)
+    _launch.launch_lanes(_lane_eigh.solve, scratch, X.contiguous(), values, vectors)
 
 
 def _eigh(X: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,10 +1,19 @@
 """Matrix products at full precision, and the small formulas built on them."""
 
 import math
+from contextlib import nullcontext
 from functools import reduce
 
 import torch
 from torch import Tensor
+
+from spdnet.linalg._backend import allows_kernels
+from spdnet.linalg._small_products import (
+    kernel_congruence,
+    kernel_product,
+    kernel_scatter,
+    suits_kernel,
+)
 
 
 def promote(X: Tensor) -> Tensor:
@@ -31,6 +40,8 @@ _rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
 def product(*factors: Tensor) -> Tensor:
     """The product of the matrices from left to right, which autocast and TF32 cannot degrade."""
     first = factors[0]
+    if len(factors) == 2 and suits_kernel(*factors):
+        return kernel_product(*factors)
     if first.dtype == torch.float32:
         device_type = first.device.type
         if _rounds_products(device_type):
@@ -44,7 +55,29 @@ def product(*factors: Tensor) -> Tensor:
 
 def congruence(X: Tensor, W: Tensor) -> Tensor:
     """Wᵀ X W, for symmetric X."""
+    if suits_kernel(W.mT, X, W):
+        return kernel_congruence(X, W)
     return product(product(X, W).mT, W)
+
+
+def scatter(X: Tensor) -> Tensor:
+    """Z Zᵀ, where Z is X (..., rows, columns) less the mean of each row."""
+    if suits_kernel(X, X.mT):
+        return kernel_scatter(X)
+    centred = X - X.mean(-1, keepdim=True)
+    return symmetrize(product(centred, centred.mT))
+
+
+def correlate(X: Tensor, filters: Tensor) -> Tensor:
+    """Signals (..., times) and filters (F, K) to (..., F, times − K + 1), as ``conv1d`` does."""
+    if allows_kernels(X) and not X.requires_grad:
+        delayed = X.unfold(-1, X.shape[-1] - filters.shape[-1] + 1, 1)
+        if suits_kernel(filters, delayed):
+            return kernel_product(filters, delayed)
+    exact = nullcontext() if X.is_meta else torch.autocast(X.device.type, enabled=False)
+    with exact:
+        filtered = torch.conv1d(X.reshape(-1, 1, X.shape[-1]), filters.unsqueeze(1))
+    return filtered.reshape(*X.shape[:-1], *filtered.shape[1:])
 
 
 def symmetrize(X: Tensor) -> Tensor:

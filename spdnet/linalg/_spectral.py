@@ -79,7 +79,7 @@ def lift_rounding(values: Tensor) -> Tensor:
 
 def _arguments(name: str, values: Tensor, floor: Tensor | None) -> Tensor:
     if floor is not None:
-        values = torch.maximum(values, floor.unsqueeze(-1))
+        values = torch.maximum(values, floor.detach().unsqueeze(-1))
     return lift_rounding(values) if _SCALARS[name].needs_positive else values
 
 
@@ -97,12 +97,13 @@ class _Spectral(torch.autograd.Function):
         name: str,
         X: Tensor,
         values: Tensor,
+        arguments: Tensor,
         vectors: Tensor,
         floor: Tensor | None,
         p: Tensor | None,
     ) -> Tensor:
         exponent = None if p is None else p.unsqueeze(-1)
-        return compose(_SCALARS[name].value(_arguments(name, values, floor), exponent), vectors)
+        return compose(_SCALARS[name].value(arguments, exponent), vectors)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -111,8 +112,7 @@ class _Spectral(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
-        X, values, vectors, floor, p = ctx.saved_tensors
-        arguments = _arguments(ctx.name, values, floor)
+        X, values, arguments, vectors, floor, p = ctx.saved_tensors
         rotated = congruence(symmetrize(G), vectors)
         inner = weigh(ctx.name, rotated, arguments, p)
         floor_grad = p_grad = None
@@ -128,7 +128,7 @@ class _Spectral(torch.autograd.Function):
             None if gradient is None else forbid_second_derivative(gradient, X, floor, p)
             for gradient in (congruence(inner, vectors.mT), floor_grad, p_grad)
         )
-        return None, X_grad, None, None, floor_grad, p_grad
+        return None, X_grad, None, None, None, floor_grad, p_grad
 
 
 def apply(
@@ -141,5 +141,5 @@ def apply(
 ) -> Tensor:
     """The named function of max(X, floor). ``floor`` and the exponent ``p`` have shape (...)."""
     values, vectors = decomposition or decompose(X)
-    run = _Spectral.apply if needs_gradient(X, floor, p) else _Spectral.forward
-    return run(name, X, values, vectors, floor, p)
+    inputs = name, X, values, _arguments(name, values, floor), vectors, floor, p
+    return _Spectral.apply(*inputs) if needs_gradient(X, floor, p) else _Spectral.forward(*inputs)

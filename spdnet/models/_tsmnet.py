@@ -1,9 +1,7 @@
-import contextlib
-
 import torch
 from torch import Tensor, nn
 
-from spdnet.linalg._products import product, promote
+from spdnet.linalg._products import correlate, product, promote
 from spdnet.nn import BiMap, Covariance, DomainBatchNorm, ReEig, Vectorize
 from spdnet.nn._linear import Linear
 from spdnet.nn._shapes import check_sizes
@@ -44,11 +42,10 @@ class TSMNet(nn.Module):
         self.norm = DomainBatchNorm(size, n_domains)
         self.head = nn.Sequential(Vectorize(), Linear(size * (size + 1) // 2, n_outputs))
 
-    def _merged_kernel(self, dtype: torch.dtype) -> Tensor:
-        """Both convolutions and the BiMap are linear in the signal: one convolution does all."""
-        spatial = product(self.bimap.weight.to(dtype).mT, self.spatial.weight.to(dtype).flatten(1))
-        spatial = spatial.unflatten(1, (-1, self.n_chans))
-        return product(spatial.mT, self.temporal.weight.to(dtype).flatten(1))
+    def _merged_spatial(self, dtype: torch.dtype) -> Tensor:
+        """The spatial convolution and the BiMap as one matrix over channels × temporal filters."""
+        spatial = self.spatial.weight.to(dtype).transpose(1, 2).flatten(1)
+        return product(self.bimap.weight.to(dtype).mT, spatial)
 
     def _covariances(self, X: Tensor) -> Tensor:
         before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2
@@ -58,11 +55,8 @@ class TSMNet(nn.Module):
                 f"got {tuple(X.shape)}."
             )
         X = nn.functional.pad(promote(X), (before, after), mode="reflect")
-        exact = (
-            contextlib.nullcontext() if X.is_meta else torch.autocast(X.device.type, enabled=False)
-        )
-        with exact:
-            return self.pool(nn.functional.conv1d(X, self._merged_kernel(X.dtype)))
+        filtered = correlate(X, self.temporal.weight.to(X.dtype).flatten(1)).flatten(-3, -2)
+        return self.pool(product(self._merged_spatial(X.dtype), filtered))
 
     def forward(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
         return self.head(self.norm.forward_log(self._covariances(X), domain))

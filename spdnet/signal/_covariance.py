@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from spdnet.linalg._products import identity_like, mean_eigenvalue, product, symmetrize
+from spdnet.linalg._products import identity_like, mean_eigenvalue, scatter
 from spdnet.signal._arrays import accepts_arrays, check_signals
 
 
@@ -23,13 +23,12 @@ def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
     """
     check_estimator(estimator)
     check_signals(X)
-    centred = X - X.mean(-1, keepdim=True)
-    sample = symmetrize(product(centred, centred.mT)) / X.shape[-1]
+    sample = scatter(X) / X.shape[-1]
     if estimator == "scm":
         return sample
     # The amounts are ratios of fourth powers, which underflow unless the scale is taken out.
     scale = mean_eigenvalue(sample).clamp_min(torch.finfo(X.dtype).tiny)
-    amount = _AMOUNTS[estimator](centred, sample / scale[..., None, None], scale)
+    amount = _AMOUNTS[estimator](X, sample / scale[..., None, None], scale)
     return shrink(sample, amount)
 
 
@@ -68,16 +67,16 @@ def ledoit_wolf_amount(
     return _share((fourth_moment - squared_norm) / n_samples, spread)
 
 
-def _ledoit_wolf(centred: Tensor, normalized: Tensor, scale: Tensor) -> Tensor:
-    powers = centred.square().sum(-2) / scale.unsqueeze(-1)
+def _ledoit_wolf(X: Tensor, normalized: Tensor, scale: Tensor) -> Tensor:
+    powers = (X - X.mean(-1, keepdim=True)).square().sum(-2) / scale.unsqueeze(-1)
     squared_norm = normalized.square().sum((-2, -1))
     return ledoit_wolf_amount(
-        powers.square().mean(-1), squared_norm, _spread(normalized), centred.shape[-1]
+        powers.square().mean(-1), squared_norm, _spread(normalized), X.shape[-1]
     )
 
 
-def _oracle_approximating(centred: Tensor, normalized: Tensor, scale: Tensor) -> Tensor:
-    n_channels, n_times = centred.shape[-2:]
+def _oracle_approximating(X: Tensor, normalized: Tensor, scale: Tensor) -> Tensor:
+    n_channels, n_times = X.shape[-2:]
     error = (normalized.square().sum((-2, -1)) + n_channels**2) / (n_times + 1)
     return _share(error, _spread(normalized))
 

@@ -108,7 +108,9 @@ def test_mean_and_median_meet_their_first_order_conditions(metric):
 def test_the_median_resists_an_outlier_and_may_be_one_of_the_matrices(metric):
     X = random_spd(9, n=3, cond=2)
     spoilt = torch.cat([X, 1e3 * X[:1]])
-    shifts = [distance(f(X, metric=metric), f(spoilt, metric=metric), metric) for f in (median, mean)]
+    shifts = [
+        distance(f(X, metric=metric), f(spoilt, metric=metric), metric) for f in (median, mean)
+    ]
     assert shifts[0] < shifts[1] / 3
     assert_close(median(X[[0, 0, 0, 1, 2]], metric=metric), X[0])
     assert_close(median(X[:1], metric=metric), X[0])
@@ -134,9 +136,18 @@ def test_agrees_with_pyriemann_on_real_eeg(metric, physionet):
     base = torch.from_numpy(centre)
     expected = peer_distance(covariances, centre, metric).ravel()
     assert_close(distance(X, base, metric).numpy(), expected)
-    assert relative_error(geodesic(X[0], base, 0.3, metric), peer_geodesic(covariances[0], centre, 0.3, metric=metric)) < 1e-7
+    assert (
+        relative_error(
+            geodesic(X[0], base, 0.3, metric),
+            peer_geodesic(covariances[0], centre, 0.3, metric=metric),
+        )
+        < 1e-7
+    )
     vectors = METRICS[metric].to_tangent(X, base)
-    assert relative_error(vectors, tangentspace.tangent_space(covariances, centre, metric=metric)) < 1e-7
+    assert (
+        relative_error(vectors, tangentspace.tangent_space(covariances, centre, metric=metric))
+        < 1e-7
+    )
     assert relative_error(METRICS[metric].from_tangent(vectors, base), X) < 1e-7
 
 

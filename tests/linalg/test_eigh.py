@@ -86,7 +86,11 @@ def test_hard_spectra(n, dtype):
 def test_any_symmetric_matrix(n, count, decades, density, exponent, dtype, seed):
     rng = np.random.default_rng(seed)
     shape = (count, n, n)
-    X = rng.normal(size=shape) * 10 ** rng.uniform(0, decades, shape) * (rng.random(shape) < density)
+    X = (
+        rng.normal(size=shape)
+        * 10 ** rng.uniform(0, decades, shape)
+        * (rng.random(shape) < density)
+    )
     assert_decomposes(torch.from_numpy((X + X.mT) * 10.0**exponent).to(dtype))
 
 

@@ -47,7 +47,9 @@ def test_opcheck(name, dtype):
 def test_torchs_thread_count_is_obeyed_and_changes_no_result(threads, monkeypatch):
     X, teams, run = random_spd(101, n=12), [], _launch._run_in_parallel
     monkeypatch.setattr(
-        _launch, "_run_in_parallel", lambda address, jobs: (teams.append(len(jobs)), run(address, jobs))
+        _launch,
+        "_run_in_parallel",
+        lambda address, jobs: (teams.append(len(jobs)), run(address, jobs)),
     )
     results = []
     for count in (1, 2, 3):
@@ -105,6 +107,10 @@ def test_compiles_once_and_says_so_where_the_package_cannot_be_written(tmp_path)
     code = "import torch, spdnet; print(spdnet.linalg.eigvalsh(torch.ones(64, 1, 1)).sum().item())"
     for notices in (1, 0):
         run = subprocess.run(
-            [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+            [sys.executable, "-c", code],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
         )
         assert (run.stdout.strip(), run.stderr.count("compiling")) == ("64.0", notices)

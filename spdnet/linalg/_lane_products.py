@@ -1,0 +1,135 @@
+"""Kernels for products of many small matrices, where a BLAS call for each costs more than the work.
+
+``sizes`` starts with a header of the kernel's own. Then come the number of batch axes and, for each
+from the innermost out, its length and the strides of the three operands.
+"""
+
+from numba.extending import register_jitable
+
+from spdnet.linalg._jit import routine
+from spdnet.linalg._lane_matrices import Row, transpose
+from spdnet.linalg._lane_tiles import (
+    as_registers,
+    read_row,
+    spread_column,
+    tile_height,
+    write_tile,
+    zero_tile,
+)
+from spdnet.linalg._lanes import as_numbers, is_given, lane_count, offset
+
+# A pointer to the first entry, and the strides from row to row and from column to column.
+Matrix = tuple[Row, int, int]
+
+
+@routine
+def _multiply_panel(
+    A: Matrix, B: Row, b_row: int, C: Row, c_row: int, rows: int, inner: int, panel: Row
+) -> None:
+    """C = A B, for B and C one vector wide. B is copied, as its strides may collide in the cache."""
+    a, a_row, a_column = A
+    for k in range(inner):
+        panel[k] = read_row(panel, offset(B, k * b_row))
+    for i in range(0, rows, tile_height(panel)):
+        tile, left = zero_tile(panel), offset(a, i * a_row)
+        for k in range(inner):
+            tile += spread_column(panel, left, a_row, rows - i) * panel[k]
+            left = offset(left, a_column)
+        write_tile(panel, tile, offset(C, i * c_row), c_row, rows - i)
+
+
+@routine
+def _multiply(
+    A: Matrix, B: Row, b_row: int, C: Row, rows: int, inner: int, columns: int, panel: Row
+) -> None:
+    """C = A B. The rows of B are contiguous and fill a register: the last panel may overlap."""
+    narrow_panel = as_registers(panel)
+    wide, narrow = lane_count(panel), lane_count(narrow_panel)
+    done = 0
+    while done < columns:
+        is_wide = columns >= wide and columns - done > narrow
+        width = wide if is_wide else narrow
+        j = min(done, columns - width)
+        b, c = offset(B, j), offset(C, j)
+        if is_wide:
+            _multiply_panel(A, b, b_row, c, columns, rows, inner, panel)
+        else:
+            _multiply_panel(A, b, b_row, c, columns, rows, inner, narrow_panel)
+        done = j + width
+
+
+@routine
+def _locate(index: int, axes: Row) -> tuple[int, int, int]:
+    """Where the three operands of an item lie."""
+    a = b = c = 0
+    for axis in range(axes[0]):
+        length = axes[4 * axis + 1]
+        position = index % length
+        index //= length
+        a += position * axes[4 * axis + 2]
+        b += position * axes[4 * axis + 3]
+        c += position * axes[4 * axis + 4]
+    return a, b, c
+
+
+@register_jitable
+def chain(
+    first: int, last: int, sizes: Row, work: Row, out: Row, A: Row, B: Row, C: Row, kept: Row
+) -> None:
+    """out[i] = Σ A (B C) over run i of the items, or Σ B C if A is null. ``kept`` gets B C.
+
+    Each ``terms`` items in a row are split into ``parts`` runs, so that threads can share one sum.
+    """
+    terms, parts = sizes[0], sizes[1]
+    rows, middle, inner, columns = sizes[2], sizes[3], sizes[4], sizes[5]
+    a_row, a_column, b_row, b_column = sizes[6], sizes[7], sizes[8], sizes[9]
+    c_row, c_column = sizes[10], sizes[11]
+    packed = as_numbers(offset(work, max(middle, inner)))
+    addend = offset(packed, inner * columns)
+    spare = offset(addend, rows * columns)
+    packed_from = -1
+    for run in range(first, last):
+        total = offset(out, run * rows * columns)
+        start = run * terms // parts
+        for item in range(start, (run + 1) * terms // parts):
+            a, b, c = _locate(item, offset(sizes, 12))
+            if c_column != 1 and c != packed_from:
+                transpose(offset(C, c), c_column, columns, inner, packed, columns, work)
+                packed_from = c
+            right, stride = (offset(C, c), c_row) if c_column == 1 else (packed, columns)
+            halfway = offset(kept, item * middle * columns) if is_given(kept) else spare
+            result = total if item == start else addend
+            left, target = (offset(B, b), b_row, b_column), halfway if is_given(A) else result
+            _multiply(left, right, stride, target, middle, inner, columns, work)
+            if is_given(A):
+                left = (offset(A, a), a_row, a_column)
+                _multiply(left, halfway, columns, result, rows, middle, columns, work)
+            if item != start:
+                for k in range(rows * columns):
+                    total[k] += addend[k]
+
+
+@routine(fastmath={"reassoc"})
+def _centre(source: Row, size: int, target: Row) -> None:
+    total = source[0]
+    for k in range(1, size):
+        total += source[k]
+    target[0] = total / size  # Storing it rounds the mean to the row's dtype.
+    mean = target[0]
+    for k in range(size):
+        target[k] = source[k] - mean
+
+
+@register_jitable
+def scatter(first: int, last: int, sizes: Row, work: Row, out: Row, X: Row) -> None:
+    """out[i] = Z Zᵀ, where Z is item i of X less the mean of each row."""
+    rows, columns, stride = sizes[0], sizes[1], sizes[2]
+    centred = as_numbers(offset(work, columns))
+    turned = offset(centred, rows * columns)
+    for item in range(first, last):
+        source = offset(X, _locate(item, offset(sizes, 3))[0])
+        for r in range(rows):
+            _centre(offset(source, r * stride), columns, offset(centred, r * columns))
+        transpose(centred, columns, rows, columns, turned, rows, work)
+        target = offset(out, item * rows * rows)
+        _multiply((centred, columns, 1), turned, rows, target, rows, columns, rows, work)
