@@ -2,16 +2,19 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from spdnet.classical._linear import LinearClassifier
+from spdnet.linalg._products import product
 
 _MAX_NEWTON_STEPS = 100
 _MAX_CONJUGATE_STEPS = 250
 _MAX_HALVINGS = 30
+_LARGEST_COPY = 2**24
 # The gradient's norm at which to stop, as a share of its size where nothing is learnt.
 _TOLERANCE = 1e-6
 
@@ -42,47 +45,61 @@ class LogisticRegression(LinearClassifier):
             center = torch.zeros_like(center)
         problem = _Problem(X, y, weights, self.C)
         solution = _minimize(problem)
-        self._store(center_=center, weight_=solution[:, :-1], bias_=solution[:, -1] * problem.unit)
+        bias = solution[:, -1] * problem.exact.unit
+        self._store(center_=center, weight_=solution[:, :-1], bias_=bias)
+
+
+class _Design(NamedTuple):
+    """The features, for ``(classes, d + 1)`` coefficients whose last column is the bias / unit."""
+
+    X: Tensor
+    unit: float
+    penalty: Tensor
+
+    def logits(self, coefficients: Tensor) -> Tensor:
+        weight, bias = coefficients.tensor_split([-1], -1)
+        return product(weight, self.X.mT).add_(bias, alpha=self.unit)
+
+    def pull_back(self, errors: Tensor, coefficients: Tensor) -> Tensor:
+        """The transpose of ``logits`` applied to the errors, plus the penalty's gradient."""
+        bias = errors.sum(-1, keepdim=True).mul_(self.unit)
+        return torch.cat([product(errors, self.X), bias], -1).addcmul_(self.penalty, coefficients)
 
 
 class _Problem:
-    """The objective over ``(classes, d + 1)`` coefficients, whose last column is the bias."""
+    """The objective, divided by C and the total weight. Trials run along the last axis."""
 
     def __init__(self, X: Tensor, y: Tensor, weights: Tensor, C: float) -> None:
-        self.X = X
         self.targets = torch.nn.functional.one_hot(y).mT.to(X.dtype).contiguous()
         self.weights = weights / weights.sum()
-        n_classes, n_features = len(self.targets), X.shape[1]
         # Two classes hold w as (−w/2, w/2), whose squared norm is half that of w.
-        strength = (2 if n_classes == 2 else 1) / (C * float(weights.sum()))
-        self.penalty = X.new_full((n_features + 1,), strength)
-        self.penalty[-1] = 0
-        # The bias acts as a constant feature. Sizing it like the others keeps steps well scaled.
+        strength = (2 if len(self.targets) == 2 else 1) / (C * float(weights.sum()))
+        penalty = X.new_full((X.shape[1] + 1,), strength)
+        penalty[-1] = 0
         self.size = math.sqrt(float(torch.linalg.vector_norm(X)) ** 2 / len(X) + strength)
-        self.unit = math.sqrt(self.size**2 / n_features + strength)
-
-    def logits(self, coefficients: Tensor) -> Tensor:
-        return torch.addmm(coefficients[:, -1:], coefficients[:, :-1], self.X.mT, beta=self.unit)
-
-    def pull_back(self, residuals: Tensor, coefficients: Tensor) -> Tensor:
-        """The transpose of ``logits`` applied to the residuals, plus the penalty's gradient."""
-        bias = residuals.sum(-1, keepdim=True).mul_(self.unit)
-        return torch.cat([residuals @ self.X, bias], -1).addcmul_(self.penalty, coefficients)
+        # The bias acts as a constant feature. Sizing it like the others keeps steps well scaled.
+        unit = math.sqrt(self.size**2 / X.shape[1] + strength)
+        self.exact = self.rough = _Design(X, unit, penalty)
+        # The gradient alone decides where the optimum is: the steps can use faster float32.
+        if X.numel() <= _LARGEST_COPY:
+            self.rough = _Design(X.float(), unit, penalty.float())
 
     def loss(self, coefficients: Tensor, logits: Tensor) -> float:
-        fit = -(logits.log_softmax(0) * self.targets).sum(0) @ self.weights
-        return float(fit + (self.penalty * coefficients.square()).sum() / 2)
+        fit = -(logits.log_softmax(0) * self.targets * self.weights).sum()
+        return float(fit + (self.exact.penalty * coefficients.square()).sum() / 2)
 
     def newton_step(self, gradient: Tensor, probabilities: Tensor, accuracy: float) -> Tensor:
         """Solve H step = −gradient by conjugate gradients, to a relative accuracy."""
-        weighted = probabilities * self.weights
-        step, residual, direction = torch.zeros_like(gradient), -gradient, -gradient
+        design = self.rough
+        weighted = (probabilities * self.weights).to(design.X)
+        probabilities, direction = probabilities.to(design.X), -gradient.to(design.X)
+        step, residual = torch.zeros_like(direction), direction.clone()
         squared = _inner(residual, residual)
         target = accuracy**2 * squared
         for _ in range(_MAX_CONJUGATE_STEPS):
-            change = self.logits(direction)
+            change = design.logits(direction)
             change = change.sub_((probabilities * change).sum(0)).mul_(weighted)
-            curved = self.pull_back(change, direction)
+            curved = design.pull_back(change, direction)
             curvature = _inner(direction, curved)
             if not curvature > 0:
                 break
@@ -92,17 +109,17 @@ class _Problem:
             if squared <= target:
                 break
             direction = residual.add(direction, alpha=squared / previous)
-        return step
+        return step.to(gradient)
 
 
 def _minimize(problem: _Problem) -> Tensor:
-    coefficients = problem.X.new_zeros(len(problem.targets), len(problem.penalty))
-    logits = problem.logits(coefficients)
+    coefficients = problem.targets.new_zeros(len(problem.targets), len(problem.exact.penalty))
+    logits = problem.exact.logits(coefficients)
     loss = problem.loss(coefficients, logits)
     for _ in range(_MAX_NEWTON_STEPS):
         probabilities = logits.softmax(0)
         errors = (probabilities - problem.targets) * problem.weights
-        gradient = problem.pull_back(errors, coefficients)
+        gradient = problem.exact.pull_back(errors, coefficients)
         # Adding one vector to every class changes nothing: keep rounding out of that direction.
         gradient -= gradient.mean(0)
         residual = math.sqrt(_inner(gradient, gradient)) / problem.size
@@ -127,7 +144,7 @@ def _backtrack(
     ceiling = loss * (1 + 16 * torch.finfo(step.dtype).eps)
     for halvings in range(_MAX_HALVINGS):
         coefficients = start.add(step, alpha=0.5**halvings)
-        logits = problem.logits(coefficients)
+        logits = problem.exact.logits(coefficients)
         loss = problem.loss(coefficients, logits)
         if loss <= ceiling:
             break

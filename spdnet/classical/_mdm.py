@@ -15,9 +15,9 @@ from spdnet.classical._metric import (
     input_kind,
     relative_distances,
     resolve,
-    safe_sqrt,
 )
 from spdnet.classical._state import Role
+from spdnet.geometry._metric import root
 
 
 class DistanceClassifier(Classifier, Transformer):
@@ -41,7 +41,7 @@ class DistanceClassifier(Classifier, Transformer):
 
     def _transform(self, X: Tensor) -> Tensor:
         squared, unit = self._distances(X)
-        return safe_sqrt(squared) * unit
+        return root(squared) * unit
 
 
 class MDM(DistanceClassifier):

@@ -64,10 +64,6 @@ def mapped_class_means(
     )
 
 
-def typical_scale(X: Tensor) -> Tensor:
-    return mean_eigenvalue(X).mean()
-
-
 def relative_distances(
     X: Tensor, prototypes: Tensor, metric: MetricArgument
 ) -> tuple[Tensor, Tensor | float]:
@@ -78,16 +74,10 @@ def relative_distances(
     """
     unit: Tensor | float = 1.0
     if metric_name(metric, "distance") == "euclid":
-        unit = typical_scale(prototypes).detach()
+        unit = mean_eigenvalue(prototypes).mean().detach()
         X, prototypes = X / unit, prototypes / unit
     distance = resolve(metric, "distance")
     if X.ndim == 3:
         return distance.squared_distances(X, prototypes), unit
     by_band = distance.squared_distances(X.movedim(0, -3), prototypes.movedim(0, -3))
     return by_band.flatten(0, -3).sum(0), unit
-
-
-def safe_sqrt(squared: Tensor) -> Tensor:
-    """The square root, with a gradient of zero at zero."""
-    positive = squared > 0
-    return torch.where(positive, squared, 1).sqrt() * positive

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer
+from spdnet.classical._domains import domain_indices, merge_domains
 from spdnet.classical._metric import class_means, overall_mean
 from spdnet.classical._state import Role
 from spdnet.linalg._functions import invsqrt
@@ -63,13 +64,8 @@ class Recenter(Transformer):
             self._store(reference_=overall_mean(checked, weights, self.metric).to(self.means_))
             return self
         names, means = self._domain_means(checked, weights, domain)
-        kept = [i for i, name in enumerate(self.domains_.tolist()) if name not in names.tolist()]
-        if kept and isinstance(self.domains_.tolist()[0], str) != isinstance(
-            names.tolist()[0], str
-        ):
-            raise ValueError("domain mixes kinds of labels: use only text, or only numbers.")
+        kept, self.domains_ = merge_domains(self.domains_, names)
         self._store(means_=torch.cat([self.means_[kept], means.to(self.means_)]))
-        self.domains_ = np.concatenate([self.domains_[kept], names]) if kept else names
         return self
 
     def forward(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
@@ -94,15 +90,7 @@ class Recenter(Transformer):
     def _recenter(self, X: Any, checked: Tensor, domain: Any) -> Any:
         if domain is None:
             return self._run(self, X, checked)
-        names, codes = _inputs.encode_labels(domain, checked, "domain")
-        known = self.domains_.tolist()
-        for name in names.tolist():
-            if name not in known:
-                raise ValueError(
-                    f"The domain {name!r} is not among those fitted, {known}. "
-                    "Call adapt(X, domain) on its unlabelled trials first."
-                )
-        indices = codes.new_tensor([known.index(name) for name in names.tolist()])[codes]
+        indices = domain_indices(self.domains_, domain, checked)
         trials = torch.arange(len(checked), device=checked.device)
         size = checked.shape[1:].numel()
         result = in_blocks(lambda block: self(checked[block], indices[block]), trials, size)

@@ -6,7 +6,7 @@ import pytest
 
 @pytest.fixture(scope="session")
 def simulate():
-    """(trials, covariances, labels): mixed sources, whose power and evoked wave follow the class."""
+    """(trials, covariances, labels): mixed sources whose power and evoked wave follow the class."""
 
     @functools.cache
     def make(n_classes=2, n_trials=36, n_channels=5, n_times=60, seed=0):

@@ -25,6 +25,7 @@ ON_MATRICES = {
     "tangent": classical.TangentClassifier(),
     "tangent_logeuclid": classical.TangentClassifier("logeuclid"),
     "csp": classical.CSP(3),
+    "csp_matrices": classical.CSP(3, log=False),
     "csp_plus_plus": classical.CSPClassifier(0.99, "riemann"),
     "recenter": classical.Recenter(),
     "shrinkage": classical.Shrinkage(),
@@ -40,6 +41,7 @@ ON_TRIALS = {
 }
 ESTIMATORS = ON_MATRICES | ON_TRIALS | {"lda": classical.LDA("auto")}
 STATELESS = ["shrinkage", "covariances", "blocks", "delays"]
+PARTS_OF_OTHERS = ["fgda", "tangent_space", "csp", "lda", "xdawn", "xdawn_covariances"]
 CLASSIFIERS = [name for name, estimator in ESTIMATORS.items() if is_classifier(estimator)]
 TRAINABLE = [name for name in CLASSIFIERS if name != "knn"]
 
@@ -200,23 +202,44 @@ def test_forward_can_be_traced(case):
     X = torch.from_numpy(X).float()
     expected = model.fit(X, y)(X)
     assert_near(torch.vmap(model)(X.unflatten(0, (4, 9))).flatten(0, 1), expected, 1e-4)
+    leaf = X[:3].clone().requires_grad_()
+    model(leaf).square().sum().backward()
+    by_trial = torch.vmap(torch.func.grad(lambda x: model(x[None]).square().sum()))(X[:3])
+    assert_near(by_trial, leaf.grad, 1e-3)
     with torch.autocast("cpu"):
         assert_near(clone(model).fit(X, y)(X), expected, 1e-6)
     with backend("matmul"), torch.profiler.profile() as profile:
         assert_near(model(X), expected, 1e-3)
     assert not [event.name for event in profile.events() if "eigh" in event.name]
-    on_meta = model.to("meta")(X.to("meta"))
-    assert on_meta.is_meta and on_meta.shape == expected.shape
+    leaf = X.to("meta").requires_grad_()
+    on_meta = model.to("meta")(leaf)
+    on_meta.sum().backward()
+    assert on_meta.shape == expected.shape and leaf.grad.is_meta
 
 
-@only(["mdm", "fgmdm", "knn", "tangent", "csp_plus_plus", "xdawn_classifier", "recenter"])
+@pytest.mark.parametrize("metric", ["logeuclid", "logchol", "wasserstein", "euclid"])
+@pytest.mark.parametrize("name", ["MDM", "TangentClassifier"])
+def test_other_metrics_run_by_products_and_on_the_meta_device(simulate, name, metric):
+    _, X, y = simulate()
+    X = torch.from_numpy(X)
+    model = getattr(classical, name)(metric).fit(X, y)
+    expected = model(X)
+    with backend("matmul"):
+        assert_near(model(X), expected, 1e-8)
+        assert model.to("meta")(X.to("meta")).shape == expected.shape
+    assert model(X.to("meta")).shape == expected.shape
+
+
+@only([name for name in ESTIMATORS if name not in PARTS_OF_OTHERS])
 def test_forward_compiles_whole_and_exports_with_a_dynamic_batch(case):
     model, X, y = case
     X = torch.from_numpy(X).float()
     expected = model.fit(X, y)(X)
     torch.compiler.reset()
     assert_near(torch.compile(model, fullgraph=True, backend="eager")(X), expected, 1e-4)
-    program = torch.export.export(model, (X[:4].clone(),), dynamic_shapes=[{0: torch.export.Dim("N")}])
+    program = torch.export.export(
+        model, (X[:4].clone(),), dynamic_shapes=[{0: torch.export.Dim("N")}]
+    )
     assert_near(program.module()(X), expected, 1e-4)
 
 

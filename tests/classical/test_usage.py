@@ -126,7 +126,7 @@ def test_loading_does_not_write_into_the_training_array(simulate):
 
 
 def test_an_estimator_is_a_layer_whose_parameters_survive_loading(simulate):
-    _, X, y = simulate()
+    _, X, _ = simulate()
 
     def network(space):
         return torch.nn.Sequential(space, torch.nn.Linear(15, 2, dtype=torch.float64))
