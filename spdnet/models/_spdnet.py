@@ -9,10 +9,10 @@ from spdnet.nn._shapes import admit, check_sizes
 
 
 class SPDNet(nn.Module):
-    """Covariances (batch, n_chans, n_chans) to logits (Huang and Van Gool, 2017).
+    """Covariances (batch, [n_bands,] n_chans, n_chans) to logits (Huang and Van Gool, 2017).
 
     One block of BiMap, optional batch norm and ReEig for each size in ``dims``; then LogEig, the
-    triangle and a linear layer.
+    triangle and a linear layer. With ``n_bands``, each band has its own BiMaps.
 
     >>> import torch
     >>> SPDNet(8, 3, dims=(6, 4))(torch.eye(8).expand(5, 8, 8)).shape
@@ -26,20 +26,24 @@ class SPDNet(nn.Module):
         dims: Sequence[int] = (32, 16),
         batch_norm: bool = False,
         *,
+        n_bands: int | None = None,
         floor: float = 1e-4,
     ) -> None:
         super().__init__()
-        check_sizes(n_chans=n_chans, n_outputs=n_outputs)
-        self.n_chans, sizes = n_chans, (n_chans, *dims)
+        depth = 1 if n_bands is None else n_bands
+        check_sizes(n_chans=n_chans, n_outputs=n_outputs, n_bands=depth)
+        self.n_chans, self.n_bands, sizes = n_chans, n_bands, (n_chans, *dims)
         layers: list[nn.Module] = []
         for size, next_size in itertools.pairwise(sizes):
             if layers:
                 layers.append(ReEig(floor))
-            layers.append(BiMap(size, next_size))
+            layers.append(BiMap(size, next_size, depthwise=n_bands))
             if batch_norm:
                 layers.append(RiemannianBatchNorm(next_size))
         self.features = nn.Sequential(*layers, LogEig(floor), Vectorize())
-        self.head = Linear(sizes[-1] * (sizes[-1] + 1) // 2, n_outputs)
+        self.head = Linear(depth * sizes[-1] * (sizes[-1] + 1) // 2, n_outputs)
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.head(self.features(admit(X, self.n_chans)))
+        if self.n_bands is None:
+            return self.head(self.features(admit(X, self.n_chans)))
+        return self.head(self.features(admit(X, self.n_chans, (self.n_bands,))).flatten(-2))

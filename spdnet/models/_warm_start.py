@@ -1,0 +1,117 @@
+"""A network's first weights from closed-form fits, so that training begins at a working decoder."""
+
+import contextlib
+
+import torch
+from torch import Tensor, nn
+
+from spdnet.classical import LDA
+from spdnet.classical._base import class_weights
+from spdnet.linalg import eigh
+from spdnet.linalg._products import product
+from spdnet.nn import BiMap, LogEig
+from spdnet.nn._batch_norm import RunningStatistics
+
+_LOG_FLOOR = 1e-4
+# Few trials are always separable: without smoothed labels the best logits would be infinite.
+_LABEL_SMOOTHING = 0.1
+
+
+@torch.no_grad()
+def warm_start(
+    network: nn.Module,
+    X: Tensor,
+    y: Tensor,
+    *,
+    domain: Tensor | None = None,
+    sample_weight: Tensor | None = None,
+    shrinkage: float = 0.9,
+) -> None:
+    """Fit each layer, in place, to what reaches it in one pass of the training inputs X.
+
+    A `BiMap` that narrows keeps the directions in which the classes differ most: on recentred
+    covariances, the common spatial patterns. A batch norm takes the statistics of all of X. A linear
+    layer becomes an `LDA` with the given ``shrinkage``. Other layers keep their weights. ``y`` holds
+    class indices from 0, and ``domain`` is passed on to a network that takes one.
+
+    >>> from spdnet.models import SPDNet
+    >>> X = torch.diag_embed(torch.tensor([[1.0, 1, 1], [2, 1, 1], [1, 1, 8], [2, 1, 9]]))
+    >>> network = SPDNet(3, 2, dims=(1,))
+    >>> warm_start(network, X, torch.tensor([0, 0, 1, 1]))
+    >>> network(X).argmax(-1)
+    tensor([0, 0, 1, 1])
+    """
+    weights = X.new_ones(len(X)) if sample_weight is None else sample_weight.to(X)
+    _check_labels(y, weights, len(X))
+    fits = _LayerFits(y.to(X.device, torch.long), weights, shrinkage)
+    with contextlib.ExitStack() as cleanup:
+        for layer in network.modules():
+            cleanup.callback(setattr, layer, "training", layer.training)
+            layer.training = isinstance(layer, RunningStatistics)
+            if isinstance(layer, RunningStatistics):
+                layer.reset_running_stats()
+            elif isinstance(layer, BiMap):
+                cleanup.enter_context(layer.register_forward_pre_hook(fits.filters))
+            elif isinstance(layer, nn.Linear):
+                cleanup.enter_context(layer.register_forward_pre_hook(fits.discriminant))
+        network(X) if domain is None else network(X, domain)
+
+
+def _check_labels(y: Tensor, weights: Tensor, n_trials: int) -> None:
+    if y.shape != (n_trials,) or weights.shape != (n_trials,):
+        raise ValueError(
+            f"Expected a label and a weight for each of {n_trials} trials, got shapes "
+            f"{tuple(y.shape)} and {tuple(weights.shape)}."
+        )
+    found = y.unique().tolist()
+    if len(found) < 2 or found != list(range(len(found))):
+        raise ValueError(f"y must number two or more classes from 0 without a gap, got {found}.")
+
+
+class _LayerFits:
+    """Hooks that set a layer's weights from its input, just before it runs."""
+
+    def __init__(self, y: Tensor, weights: Tensor, shrinkage: float) -> None:
+        self.y, self.weights, self.shrinkage = y, weights, shrinkage
+        self.averages = class_weights(y, weights)
+        # For the output of a BiMap that widens: its size, and how much of that is not padding.
+        self.unpadded: dict[int, int] = {}
+
+    def filters(self, layer: BiMap, inputs: tuple[Tensor, ...]) -> None:
+        size = self.unpadded.pop(layer.in_features, layer.in_features)
+        layer.weight.zero_().diagonal(dim1=-2, dim2=-1).fill_(1)
+        if layer.out_features > size:
+            self.unpadded[layer.out_features] = size
+        elif layer.out_features < size:
+            logs = LogEig(_LOG_FLOOR)(inputs[0][..., :size, :size])
+            means = product(self.averages, logs.flatten(1)).unflatten(1, logs.shape[1:])
+            offsets = means - means.mean(0)
+            scatter = product(offsets, offsets).reshape(-1, *layer.weight.shape[:-2], size, size)
+            directions = eigh(scatter.sum(0))[1].flip(-1)
+            layer.weight[..., :size, :] = directions[..., : layer.out_features]
+
+    def discriminant(self, layer: nn.Linear, inputs: tuple[Tensor, ...]) -> None:
+        """A hidden layer gets the discriminants as its first units, if it has room for them."""
+        n_classes = len(self.averages)
+        if layer.out_features < n_classes:
+            return
+        features = inputs[0].reshape(-1, layer.in_features)
+        repeats = len(features) // len(self.y)
+        y, weights = self.y.repeat_interleave(repeats), self.weights.repeat_interleave(repeats)
+        lda = LDA(self.shrinkage).fit(features, y, weights)
+        gain = _calibrate(lda(features), y, weights)
+        layer.weight[:n_classes] = gain * lda.weight_
+        if layer.bias is not None:
+            layer.bias[:n_classes] = gain * lda(features.new_zeros(1, layer.in_features))[0]
+
+
+def _calibrate(logits: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+    """The factor on the logits with the least loss. LDA's own are too sure to leave a gradient."""
+    gains = torch.logspace(-6, 1, 141, dtype=logits.dtype, device=logits.device)
+    losses = nn.functional.cross_entropy(
+        logits.unsqueeze(-1) * gains,
+        y.unsqueeze(-1).expand(-1, len(gains)),
+        reduction="none",
+        label_smoothing=_LABEL_SMOOTHING,
+    )
+    return gains[product(weights, losses).argmin()]
