@@ -1,0 +1,39 @@
+seed: 0
+adapt: false  # true lets the model use the unlabelled trials of each test session
+
+preprocessing:
+  passband: null       # what recordings are filtered to if data.band=auto; null is the paradigm's
+  bands: null          # [[8,12],[12,30]] in Hz; bank (4 Hz bands from 4 to 40); stimuli (SSVEP)
+  frequencies: null    # of the stimuli; null reads them from the class names
+  harmonics: 1         # multiples of each stimulus frequency
+  bandwidth: 1.0       # Hz, around each of those
+  design: butterworth  # or chebyshev2
+  stack_bands: true    # one matrix for all bands; false gives each its own
+  windows: null        # how many; null is the whole trial
+  window_length: 0.5   # as a share of the trial
+  estimator: auto      # scm, lwf or oas; auto is scm, or oas with too few samples
+  xdawn: null          # filters for each class, to use Xdawn covariances
+  shrinkage: 0.001     # towards the identity
+  recenter: none       # pooled: by the training mean; domains: each training session by its own
+
+fit:
+  balance_classes: true  # every class weighs the same
+  optimizer: adam        # or sgd
+  lr: 0.01
+  manifold_lr: 0.01      # of orthogonal and SPD parameters
+  schedule: constant     # or cosine
+  weight_decay: 0.0
+  label_smoothing: 0.0
+  batch_size: 64         # of all devices together
+  domains_per_batch: 5   # for networks with a domain layer
+  validation: 0.2        # the share of the training trials that picks the best epoch; 0 for none
+  patience: 15           # epochs without a better one before stopping; null never stops early
+
+trainer:  # add any other argument of Lightning's Trainer with +trainer.NAME=VALUE
+  max_epochs: 60
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+  precision: 32
+  enable_progress_bar: true

@@ -1,0 +1,5 @@
+# @package _global_
+model:
+  name: diagonal_mdm
+  subsample: 256  # trials on which the eigenspace is fitted; null for all
+  trainable: false  # true fine-tunes the closed-form fit by gradient descent

@@ -1,0 +1,4 @@
+# @package _global_
+model:
+  name: diagonal_net
+  off_diagonal_penalty: 0.0

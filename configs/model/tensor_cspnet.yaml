@@ -1,0 +1,17 @@
+# @package _global_
+model:
+  name: tensor_cspnet
+  dims: null  # 36 and 22, or fewer for fewer channels
+  n_filters: 16
+  mlp: false
+  orthogonal: false
+preprocessing:
+  bands: bank
+  design: chebyshev2
+  stack_bands: false
+  windows: 2
+  window_length: 0.625
+  shrinkage: 0.01
+fit:
+  lr: 0.001
+  batch_size: 32

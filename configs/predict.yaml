@@ -1,0 +1,15 @@
+defaults:
+  - command
+  - _self_
+
+checkpoint: ???  # a model.safetensors, or the folder of its run
+input: ???       # trials or covariances (.npz, .npy, .pt, .mat), or recordings
+output: predictions.csv  # or .npy
+output_dir: .    # where a relative output goes
+device: auto     # or cpu, cuda, cuda:1, mps
+adapt: false     # true first adapts to each session of the input
+chunk_size: null # trials computed at once; null chooses
+on_bad: raise    # mark gives an unfit trial an empty label, and goes on
+events: null     # of recordings, if they differ from the training data's
+variable: null   # the name of the data, if not X
+axes: null       # the stored order, if unclear: NCT, CTN, NTC, TCN, NCC or CCN

@@ -1,0 +1,3 @@
+# @package _global_
+preprocessing:
+  passband: [4, 40]

@@ -1,0 +1,4 @@
+# @package _global_
+preprocessing:
+  design: butterworth
+  stack_bands: false

@@ -1,0 +1,161 @@
+"""Composing configs and launching sweeps. ``@hydra.main`` is left out: it reads ``sys.argv``,
+prints tracebacks, and writes into the output folder before anything has been checked."""
+
+import difflib
+import functools
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from spdnet.cli import _verbs
+from spdnet.cli._messages import say
+from spdnet.cli._quoting import quote
+from spdnet.cli._sweep import Job, finish_sweep, run_job
+
+
+def launch(
+    verb: str,
+    overrides: Sequence[str],
+    *,
+    multirun: bool = False,
+    cfg: str | None = None,
+    resolve: bool = False,
+    config_dir: str | None = None,
+    config_name: str | None = None,
+) -> int:
+    name, quoted = config_name or verb, [quote(each, sweeps=multirun) for each in overrides]
+    with _session(config_dir) as hydra, _plain_errors(name):
+        if cfg:
+            mode = RunMode.MULTIRUN if multirun else RunMode.RUN
+            shown = hydra.get_sanitized_cfg(_compose(name, quoted, mode), cfg)
+            say(OmegaConf.to_yaml(shown, resolve=resolve).rstrip())
+            return 0
+        if multirun:
+            return _sweep(hydra, verb, name, quoted)
+        config = _as_dict(_compose(name, quoted))
+    _verbs.VERBS[verb](config)
+    return 0
+
+
+def compose(verb: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """The config that ``spdnet VERB OVERRIDES`` runs with.
+
+    >>> compose("train", ["model=mdm", "data.paradigm=ssvep"])["preprocessing"]["bands"]
+    'stimuli'
+    """
+    with _session(None), _plain_errors(verb):
+        return _as_dict(_compose(verb, [quote(override) for override in overrides]))
+
+
+@contextmanager
+def _session(config_dir: str | None) -> Iterator[Hydra]:
+    version.setbase("1.3")
+    search_path = create_config_search_path("pkg://spdnet.configs")
+    if config_dir is not None:
+        if not Path(config_dir).is_dir():
+            raise ValueError(f"--config-dir {config_dir} is not a folder.")
+        search_path.append("command-line", f"file://{Path(config_dir).resolve()}")
+    outer = GlobalHydra.instance().hydra  # of a program that calls us and uses Hydra itself
+    GlobalHydra.instance().clear()
+    try:
+        yield Hydra.create_main_hydra2("spdnet", search_path)
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def _load(name: str, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+    loader = GlobalHydra.instance().config_loader()
+    return loader.load_configuration(name, list(overrides), mode)
+
+
+def _compose(name: str, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+    config = _load(name, overrides, mode)
+    implied = _implied_paradigm(config, overrides)
+    return _load(name, [*overrides, *implied], mode) if implied else config
+
+
+def _implied_paradigm(config: DictConfig, overrides: Sequence[str]) -> list[str]:
+    """The override that picks the preset of the data's own paradigm, if that is needed."""
+    if "data" not in config or any(each.startswith("paradigm=") for each in overrides):
+        return []
+    from spdnet.data._load import paradigm_of
+
+    data: Any = OmegaConf.to_container(config.data, resolve=True)
+    paradigm = paradigm_of(data)
+    return [] if paradigm in (None, config.paradigm) else [f"paradigm={paradigm}"]
+
+
+def _as_dict(config: DictConfig) -> dict[str, Any]:
+    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    if missing := sorted(OmegaConf.missing_keys(own)):
+        raise ValueError(f"Give {' and '.join(f'{key}=...' for key in missing)}")
+    plain: Any = OmegaConf.to_container(own, resolve=True)
+    return plain
+
+
+def _sweep(hydra: Hydra, verb: str, name: str, overrides: list[str]) -> int:
+    if Path(_load(name, overrides, RunMode.MULTIRUN).output_dir, "run.json").exists():
+        raise ValueError("output_dir holds the results of a single run. Choose another folder.")
+    batches = hydra.multirun(name, functools.partial(_job, verb, name), overrides, False)
+    return finish_sweep([done.return_value for batch in batches for done in batch])
+
+
+def _job(verb: str, name: str, config: DictConfig) -> Job:
+    """One job of a sweep, in whichever process the launcher has put it."""
+    facts = HydraConfig.get()
+    overrides, folder = list(facts.overrides.task), facts.runtime.output_dir
+
+    def work() -> Any:
+        implied = _implied_paradigm(config, overrides)
+        settings = _as_dict(_load(name, [*overrides, *implied]) if implied else config)
+        if Path(settings.get("output", "")).is_absolute():
+            raise ValueError("The jobs of a sweep would share this output. Make it relative.")
+        return _verbs.VERBS[verb](settings | {"output_dir": folder})
+
+    return run_job(work, overrides, Path(folder))
+
+
+@contextmanager
+def _plain_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except HydraException as error:
+        raise ValueError(_reword(error, name)) from error
+
+
+def _reword(error: HydraException, name: str) -> str:
+    message = str(error).strip()
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read {error.override}. Check its brackets, or put the value in quotes."
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, choice = (error.missing_cfg_file or "").rpartition("/")
+        extra = " submitit needs the extra spdnet[slurm]." if "submitit" in choice else ""
+        return f"There is no {group} {choice}. Choose one of {', '.join(error.options)}.{extra}"
+    if unknown := re.match(r"Could not override '([^']+)'", message):
+        known = list(_keys(_load(name, [])))
+        close = difflib.get_close_matches(unknown[1], {*known} - {unknown[1]}, n=1, cutoff=0.7)
+        close = close or [key for key in known if key.endswith(f".{unknown[1].split('.')[-1]}")]
+        hint = f" Did you mean {close[0]}?" if close and close[0] != unknown[1] else ""
+        return f"Unknown option {unknown[1]}.{hint} --cfg job lists those of the chosen config."
+    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", message):
+        return f"{ambiguous[1]} has several values. Add --multirun, or write a list as [a,b]."
+    return message.splitlines()[0]
+
+
+def _keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
+    for key, value in config.items_ex(resolve=False):
+        if not isinstance(value, DictConfig):
+            yield f"{prefix}{key!s}"
+        elif key != "hydra":
+            yield from _keys(value, f"{prefix}{key!s}.")

@@ -1,0 +1,5 @@
+"""Trained models: their files, predictions and export."""
+
+from spdnet.inference._decoder import Decoder, load
+
+__all__ = ["Decoder", "load"]

@@ -1,0 +1,174 @@
+"""A trained model with all that it needs to read new data."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from spdnet.classical._inputs import check_values
+from spdnet.data import Trials
+from spdnet.data._matching import scale_warning, signal_scale
+from spdnet.inference import _file
+from spdnet.inference._device import resolve_device
+from spdnet.inference._input import Prepare, match
+from spdnet.inference._pipeline import Pipeline
+from spdnet.inference._preprocessing import Preprocessing
+from spdnet.signal._arrays import as_tensor, in_blocks
+
+
+@dataclass(eq=False, repr=False)
+class Decoder:
+    """What `spdnet.load` returns: a trained model, its preprocessing and its class names.
+
+    Its methods take trials ``(N, channels, times)`` or covariances, as an array, a tensor or
+    `spdnet.data.Trials`. Given ``ch_names`` and ``sfreq``, they match the channels by name and
+    resample. Trials must be filtered and cut as the training trials were.
+
+    Attributes:
+        name, arguments: the model's name and its constructor's arguments.
+        module: the traceable path from raw features ``(N, *input_shape)`` to logits.
+        classes: the labels, in the order of the probabilities.
+        scale: the training trials' typical amplitude.
+        recipe: how recordings were filtered and cut, if the training trials came from any.
+    """
+
+    name: str
+    arguments: dict[str, Any]
+    module: Pipeline
+    classes: np.ndarray
+    scale: float
+    ch_names: tuple[str, ...] | None = None
+    recipe: dict[str, Any] | None = None
+
+    @property
+    def model(self) -> nn.Module:
+        """The network or the estimator itself."""
+        return self.module.model
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        return self.module.preprocessing
+
+    @property
+    def n_chans(self) -> int:
+        return self.preprocessing.n_chans
+
+    @property
+    def sfreq(self) -> float | None:
+        return self.preprocessing.sfreq
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return self.preprocessing.shape
+
+    @property
+    def takes_signals(self) -> bool:
+        return self.preprocessing.keeps_signals
+
+    @property
+    def device(self) -> torch.device:
+        return self.module.unit.device
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move to a device; "auto" is the GPU if there is one."""
+        target = resolve_device(device)
+        if target.type == "mps":  # which lacks float64
+            self.module.float()
+        self.module.to(target)
+        return self
+
+    def predict(self, X: Any, **about: Any) -> np.ndarray:
+        """The label of each trial. ``about`` may give the input's ``ch_names`` and ``sfreq``."""
+        return self.classes[self.logits(self.features(X, **about)).argmax(-1).numpy(force=True)]
+
+    def predict_proba(self, X: Any, **about: Any) -> Any:
+        """Probabilities ``(N, classes)``: a tensor for a tensor, on its device, else an array."""
+        probabilities = self.logits(self.features(X, **about)).softmax(-1)
+        return probabilities.to(X) if _is_float_tensor(X) else probabilities.numpy(force=True)
+
+    def adapt(self, X: Any, *, online: bool = False, **about: Any) -> Self:
+        """Adapt to one new session's unlabelled trials; with ``online``, add to earlier calls."""
+        features = self.features(X, **about)
+        if len(features) == 0:
+            raise ValueError("The model cannot adapt to zero trials.")
+        self.module.adapt(features, online=online)
+        return self
+
+    def match(self, X: Any) -> Prepare:
+        """The function from a chunk of this input to its features. Warns of a foreign scale."""
+        prepare = match(X, self.preprocessing, self.ch_names, self.device)
+        data = X.X if isinstance(X, Trials) else X
+        # Filtered covariances have a scale of their own.
+        is_filtered = prepare.is_covariance and not self.preprocessing.is_plain
+        sample = as_tensor(prepare.pick(data[:: max(len(data) // 16, 1)])).numpy(force=True)
+        trained = float(self.module.unit) if is_filtered else self.scale
+        if problem := scale_warning(signal_scale(sample, prepare.is_covariance), trained):
+            warnings.warn(problem, stacklevel=4)
+        return prepare
+
+    @torch.no_grad()
+    def features(
+        self, X: Any, *, ch_names: Sequence[str] | None = None, sfreq: float | None = None
+    ) -> Tensor:
+        """The input of ``module``, after a check of every trial."""
+        if not isinstance(X, Trials):
+            X = as_tensor(X)
+            if ch_names is not None or sfreq is not None:
+                is_square = X.ndim == 3 and X.shape[1] == X.shape[2] != self.preprocessing.n_times
+                X = Trials(X.numpy(force=True), is_covariance=is_square)
+        if isinstance(X, Trials):
+            names = X.ch_names if ch_names is None else tuple(ch_names)
+            X = dataclasses.replace(X, ch_names=names, sfreq=sfreq or X.sfreq)
+        prepare, data = self.match(X), as_tensor(X.X if isinstance(X, Trials) else X)
+        if not prepare.is_covariance:
+            check_values(prepare.pick(data), "trials")
+        features = prepare(data)
+        self.module.check(features)
+        return features
+
+    @torch.no_grad()
+    def logits(self, features: Tensor) -> Tensor:
+        """``module(features)`` in bounded memory, refusing a result that is not finite."""
+        if len(features) == 0:
+            return features.new_empty(0, len(self.classes))
+        logits = in_blocks(self.module, features)
+        if not (is_finite := logits.isfinite().all(-1)).all():
+            raise ValueError(
+                f"The model's output for trial {int((~is_finite).nonzero()[0])} is not finite. "
+                "Check that trial and its units, or train with a larger preprocessing.shrinkage."
+            )
+        return logits
+
+    def metadata(self) -> dict[str, Any]:
+        """All but the tensors, as plain JSON values."""
+        return {
+            "model": {"name": self.name, "arguments": self.arguments},
+            "preprocessing": dataclasses.asdict(self.preprocessing),
+            "classes": self.classes.tolist(),
+            "ch_names": self.ch_names,
+            "scale": self.scale,
+            "recipe": self.recipe,
+        }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file, atomically."""
+        _file.write(path, self.module, self.metadata())
+
+    def __repr__(self) -> str:
+        return f"Decoder({self.name}, {self.n_chans} channels, classes {self.classes.tolist()})"
+
+
+def _is_float_tensor(X: Any) -> bool:
+    return isinstance(X, Tensor) and X.is_floating_point()
+
+
+def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Decoder:
+    """Open a model file, or the one in a run's folder. Nothing in it is unpickled or imported."""
+    device = resolve_device(device)
+    return Decoder(**_file.read(path)).to(device)

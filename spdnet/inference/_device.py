@@ -1,0 +1,15 @@
+import torch
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device of that name, if this machine has it; "auto" and "gpu" look for a GPU."""
+    if device in ("auto", "gpu"):
+        found = torch.accelerator.current_accelerator(check_available=True)
+        if found is None and device == "gpu":
+            raise ValueError("This machine has no GPU that torch can use. Use cpu or auto.")
+        return found or torch.device("cpu")
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0][:120]
+        raise ValueError(f"Cannot use the device {device}: {cause}. Use cpu or auto.") from None

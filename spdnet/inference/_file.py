@@ -1,0 +1,156 @@
+"""The model file: safetensors, with one JSON text in its metadata. Its content is not trusted."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+import spdnet
+from spdnet.data._limits import MAX_CHANNELS
+from spdnet.data._output import atomic_path
+from spdnet.data._wording import naming
+from spdnet.inference._pipeline import Pipeline
+from spdnet.inference._preprocessing import RECENTRING, Preprocessing
+from spdnet.inference._registry import MODELS, look_up
+from spdnet.signal._arrays import as_tensor
+
+FILE_NAME = "model.safetensors"
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 2 * 2**30
+MAX_METADATA_BYTES = 2**20
+MAX_CELLS = 1024
+_KEY = "spdnet"
+_FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn)
+
+
+def write(path: str | os.PathLike[str], module: Pipeline, metadata: Mapping[str, Any]) -> None:
+    if metadata["model"]["name"] not in MODELS:
+        raise ValueError("A model file holds only spdnet's own models. Pickle your own network.")
+    versions = {"format_version": FORMAT_VERSION, "spdnet_version": spdnet.__version__}
+    text = json.dumps({**versions, **metadata}, allow_nan=False)
+    tensors = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in module.state_dict().items()
+    }
+    content = safetensors.torch.save(tensors, {_KEY: text})
+    _check_size(len(content), len(text))
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a `Decoder`."""
+    file = Path(path).expanduser()
+    file = file / FILE_NAME if file.is_dir() else file
+    with naming(file):
+        if not file.is_file():
+            raise ValueError(f"There is no such file. spdnet train writes a {FILE_NAME}.")
+        _check_size(file.stat().st_size, 0)
+        facts, tensors = _open(file)
+        try:
+            return _rebuild(facts, tensors)
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+            cause = " ".join(str(error).split())[:200]
+            cause = f"it lacks the entry {cause}" if isinstance(error, KeyError) else cause
+            raise ValueError(f"The model file is damaged: {cause}") from error
+
+
+def _check_size(file_bytes: int, metadata_bytes: int) -> None:
+    if file_bytes > MAX_FILE_BYTES:
+        raise ValueError(
+            f"The model file takes {file_bytes / 2**30:.1f} GiB; "
+            f"the limit is {MAX_FILE_BYTES >> 30} GiB."
+        )
+    if metadata_bytes > MAX_METADATA_BYTES:
+        raise ValueError(f"The model's metadata is over the limit, {MAX_METADATA_BYTES >> 20} MiB.")
+
+
+def _open(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    try:
+        with safetensors.safe_open(file, "pt") as stored:
+            facts = _parse((stored.metadata() or {}).get(_KEY))
+            names = stored.keys()
+            return facts, {name: stored.get_tensor(name).clone() for name in names}
+    except safetensors.SafetensorError as error:
+        if file.suffix == ".ckpt":
+            raise ValueError(
+                f"This checkpoint only resumes training. Use the {FILE_NAME} of the finished run."
+            ) from error
+        raise ValueError(
+            f"It is truncated, or not a model file ({error}). Copy it again, or train again."
+        ) from error
+
+
+def _parse(text: str | None) -> dict[str, Any]:
+    _check_size(0, len(text or ""))
+    try:
+        facts = json.loads(text or "")
+    except (RecursionError, ValueError):
+        facts = None
+    if not isinstance(facts, dict) or not isinstance(facts.get("format_version"), int):
+        raise ValueError("It is a safetensors file, but holds no spdnet model.")
+    if facts["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"It has format version {facts['format_version']}, and spdnet {spdnet.__version__} "
+            f"reads version {FORMAT_VERSION}. Upgrade spdnet."
+        )
+    return facts
+
+
+class _Budget(TorchFunctionMode):
+    """Stops a constructor that asks for far more numbers than the file holds."""
+
+    def __init__(self, elements: int) -> None:
+        super().__init__()
+        self.left = elements
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func in _FACTORIES and args:
+            self.left -= 1024 + math.prod(args if isinstance(args[0], int) else args[0])
+            if self.left < 0:
+                raise ValueError("its arguments describe a far larger model than its tensors.")
+        return func(*args, **(kwargs or {}))
+
+
+def _rebuild(facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    name, arguments = facts["model"]["name"], dict(facts["model"]["arguments"])
+    settings = facts["preprocessing"]
+    plan = Preprocessing(**{**settings, "axes": tuple(settings["axes"])})
+    counts = (plan.windows, math.prod(plan.axes), len(plan.bands or ()), len(plan.nodes or ()))
+    if max(*counts, len(arguments.get("nodes") or ())) > MAX_CELLS or plan.n_chans > MAX_CHANNELS:
+        raise ValueError(f"it has over {MAX_CHANNELS} channels, or {MAX_CELLS} bands and windows.")
+    if plan.recenter not in RECENTRING or not 0 <= plan.shrinkage <= 1:
+        raise ValueError("its preprocessing is not valid.")
+    if not all(as_tensor(tensor).isfinite().all() for tensor in tensors.values()):
+        raise ValueError("it holds numbers that are not finite.")
+    constructor, module = look_up(name).constructor, Pipeline(plan)
+    budget = _Budget(8 * sum(tensor.numel() for tensor in tensors.values()) + 2**20)
+    with torch.random.fork_rng(devices=[]), budget:
+        module.model = constructor(**arguments)
+    weights = [tensors[f"model.{key}"] for key, _ in module.model.named_parameters()]
+    if weights and weights[0].dtype == torch.float64:
+        module.model.double()
+    module.load_state_dict(tensors)
+    classes = np.array(facts["classes"])
+    n_outputs = arguments.get("n_outputs") or len(getattr(module.model, "classes_", ()))
+    if classes.shape != (n_outputs,):
+        raise ValueError(f"it names {classes.size} classes for {n_outputs} outputs.")
+    return {
+        "name": name,
+        "arguments": arguments,
+        "module": module.eval().requires_grad_(False),
+        "classes": classes,
+        "scale": float(facts["scale"]),
+        "ch_names": facts["ch_names"] and tuple(facts["ch_names"]),
+        "recipe": facts["recipe"] and dict(facts["recipe"]),
+    }

@@ -1,0 +1,165 @@
+"""Choosing the bands, windows and covariances for one model and one set of trials."""
+
+import dataclasses
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from spdnet.data import Trials
+from spdnet.data._limits import check_size
+from spdnet.data._trials import labels_of
+from spdnet.data._wording import counted, listing
+from spdnet.inference._file import MAX_CELLS
+from spdnet.inference._preprocessing import Preprocessing
+from spdnet.inference._registry import Layout
+from spdnet.training._config import Config
+
+_FREQUENCY = re.compile(r"\D*?(\d+(?:\.\d+)?)\s*(?:hz)?", re.IGNORECASE)
+# Lower numbers are event codes: nobody flickers a target so slowly.
+_LOWEST_STIMULUS = 5
+
+
+def plan(config: Config, trials: Trials, layout: Layout, *, adapts_itself: bool) -> Preprocessing:
+    """Only the data's sizes, rate and class names decide, so nothing leaks from test trials."""
+    options, name = config["preprocessing"], config["model"].get("name")
+    recenter = "domains" if config["adapt"] and not adapts_itself else options["recenter"]
+    result = Preprocessing(trials.n_chans, shrinkage=options["shrinkage"], recenter=recenter)
+    if not trials.is_covariance:
+        result = _for_signals(result, options, trials, layout)
+    elif layout == "signals":
+        raise ValueError(
+            f"model={name} filters signals, but the data holds covariances. Give trials "
+            "(N, channels, times), or choose another model, such as spdnet or tangent."
+        )
+    cells = len(result.cells())
+    if (layout == "matrix" and cells > 1) or (layout == "windows" and result.n_bands > 1):
+        raise ValueError(
+            f"model={name} takes one matrix {'a trial' if layout == 'matrix' else 'a window'}. Set "
+            "preprocessing.stack_bands=true" + " and preprocessing.windows=1" * (layout == "matrix")
+        )
+    if max(cells, len(result.bands or ())) > MAX_CELLS:
+        raise ValueError(f"There are more bands and windows than the limit, {MAX_CELLS}.")
+    axes: dict[str, tuple[int, ...]] = {
+        "cells": (cells,) if cells > 1 else (),
+        "nodes": (cells,),
+        "windows": (result.windows,),
+        "windows, bands": (result.windows, result.n_bands),
+    }
+    result = dataclasses.replace(
+        result, axes=axes.get(layout, ()), pools_windows=layout.startswith("windows")
+    )
+    check_size((len(trials), *result.shape), 8, "The model's input")
+    return result
+
+
+def _for_signals(
+    base: Preprocessing, options: Config, trials: Trials, layout: Layout
+) -> Preprocessing:
+    n_times, sfreq = trials.X.shape[-1], trials.sfreq
+    margin = round(trials.margin * (sfreq or 0))
+    length = n_times - 2 * margin
+    keeps_signals = layout == "signals" or bool(options["xdawn"])
+    windows = 1 if keeps_signals else options["windows"] or 1
+    share = options["window_length"] if windows > 1 else 1.0
+    bands, nodes = _bands(options, trials), None
+    stacks = keeps_signals or options["stack_bands"]
+    samples = share * length
+    if layout == "nodes" and options["bands"] == "bank" and not (options["windows"] or stacks):
+        from spdnet.models import GraphCSPNet
+
+        nodes = GraphCSPNet.default_nodes(length / (sfreq or 1), sfreq or 1)
+        samples = min(stop - start for *_, start, stop in nodes) * (sfreq or 1)
+    if samples < 2:
+        raise ValueError(f"A window of {samples:.0f} samples has no covariance. Use longer ones.")
+    result = dataclasses.replace(
+        base,
+        sfreq=sfreq,
+        n_times=n_times,
+        margin=margin,
+        bands=bands,
+        design=options["design"],
+        stack_bands=stacks,
+        windows=windows,
+        window_length=share,
+        nodes=nodes,
+        keeps_signals=keeps_signals,
+        xdawn=None if layout == "signals" else options["xdawn"],
+    )
+    automatic = "scm" if samples > result.shape[-2] else "oas"
+    estimator = automatic if options["estimator"] == "auto" else options["estimator"]
+    return dataclasses.replace(result, estimator=estimator)
+
+
+def _bands(options: Config, trials: Trials) -> list[list[float]] | None:
+    choice = options["bands"]
+    if choice is None:
+        return None
+    if trials.sfreq is None:
+        raise ValueError(
+            "Filtering into bands needs the sampling rate. Add sfreq to the file, give "
+            "data.sfreq=HZ, or do without the bands: preprocessing.bands=null."
+        )
+    nyquist = trials.sfreq / 2
+    if choice == "bank":
+        bands = [[low, low + 4] for low in range(4, min(40, math.ceil(nyquist) - 4), 4)]
+    elif choice == "stimuli":
+        half, orders = options["bandwidth"] / 2, range(1, options["harmonics"] + 1)
+        centres = {k * stimulus for stimulus in _stimuli(options, trials) for k in orders}
+        bands = [[f - half, f + half] for f in sorted(centres) if f + half < nyquist]
+    else:
+        bands = _numbers(choice, "bands", "bank, stimuli or pairs such as [[8,12],[12,30]]", 2)
+    if not bands:
+        raise ValueError(f"No band lies below {nyquist:g} Hz, half the sampling rate.")
+    return bands
+
+
+def _stimuli(options: Config, trials: Trials) -> list[float]:
+    if options["frequencies"] is not None:
+        return _numbers(options["frequencies"], "frequencies", "a list such as [13,17,21]", 1)
+    classes = np.unique(labels_of(trials)).tolist()
+    found = [float(match[1]) for name in classes if (match := _FREQUENCY.fullmatch(str(name)))]
+    stimuli = [frequency for frequency in found if frequency]  # class 0 is rest
+    if not stimuli or min(stimuli) < _LOWEST_STIMULUS:
+        raise ValueError(
+            f"SSVEP needs the stimulus frequencies, and the classes ({listing(classes)}) do not "
+            "name them. Give them, as in preprocessing.frequencies=[13,17,21]."
+        )
+    return stimuli
+
+
+def _numbers(value: Any, key: str, expected: str, ndim: int) -> list[Any]:
+    try:
+        array = np.array(value, dtype=float, ndmin=ndim)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if not array.size or array.ndim != ndim or (ndim == 2 and array.shape[1] != 2):
+        raise ValueError(f"preprocessing.{key} must be {expected}, got {value}.")
+    return array.tolist()
+
+
+def describe(plan: Preprocessing, trials: Trials, options: Config) -> list[str]:
+    """What is done to the trials, for the summary before training."""
+    lines, steps = [], []
+    if trials.is_covariance and (options["bands"] or options["xdawn"] or options["windows"]):
+        lines.append("Covariances cannot be filtered or cut, so each is used as it is.")
+    if plan.bands:
+        edges = listing((f"{low:g}-{high:g}" for low, high in plan.bands), 9)
+        steps.append(f"{edges} Hz" + ", stacked" * (plan.stack_bands and len(plan.bands) > 1))
+        low, high = (trials.recipe or {}).get("band") or (0, math.inf)
+        if any(stop <= low or start >= high for start, stop in plan.bands):
+            lines.append(f"Some bands lie outside the {low:g}-{high:g} Hz kept: widen data.band.")
+    if plan.nodes or plan.windows > 1:
+        steps.append(f"{len(plan.nodes)} nodes" if plan.nodes else counted(plan.windows, "window"))
+    if plan.xdawn:
+        steps.append(f"Xdawn covariances ({plan.xdawn} filters a class)")
+    elif plan.keeps_signals:
+        steps.append("signals, which the model filters and regularizes itself")
+    else:
+        steps.append("covariances" if trials.is_covariance else f"covariances ({plan.estimator})")
+    if plan.shrinkage and (plan.xdawn or not plan.keeps_signals):
+        steps.append(f"shrinkage of {plan.shrinkage:g}, which makes up for any missing rank")
+    if plan.recenter != "none":
+        steps.append("recentred" + " by session" * (plan.recenter == "domains"))
+    return [f"Model input: {'; '.join(steps)}", *lines]

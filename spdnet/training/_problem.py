@@ -1,0 +1,147 @@
+"""A run's data, prepared once, and the fit of a decoder on any part of it."""
+
+import copy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from spdnet.classical._base import Classifier
+from spdnet.classical._state import widen
+from spdnet.data import Trials, summarize, validation_split
+from spdnet.data._matching import signal_scale
+from spdnet.data._trials import labels_of
+from spdnet.inference import Decoder
+from spdnet.inference._device import resolve_device
+from spdnet.inference._input import Prepare
+from spdnet.inference._pipeline import Pipeline
+from spdnet.inference._registry import Entry, accepted, look_up
+from spdnet.training._config import Config, model_arguments
+from spdnet.training._plan import describe, plan
+from spdnet.training._ranks import local_device
+
+History = dict[str, list[float]]
+
+
+class Problem:
+    """Labelled trials with their features, for the model and the settings of a config.
+
+    ``entry`` stands in for the registry's, for a network of the user's own.
+    """
+
+    def __init__(self, config: Config, trials: Trials, entry: Entry | None = None) -> None:
+        self.config, self.trials = config, trials
+        self.name = config["model"].get("name", "custom")
+        self.entry = entry or look_up(self.name)
+        self.device = local_device(resolve_device(config["trainer"]["accelerator"]))
+        self.classes, codes = np.unique(labels_of(trials), return_inverse=True)
+        self.y = torch.from_numpy(codes)
+        sessions = np.stack([trials.subject, trials.session], 1)
+        self.domains = np.unique(sessions, axis=0, return_inverse=True)[1].ravel()
+        adapts_itself = hasattr(self.entry.constructor, "adapt")
+        self.plan = plan(config, trials, self.entry.layout, adapts_itself=adapts_itself)
+        cpu, margin = torch.device("cpu"), self.plan.margin
+        self.features = Prepare(self.plan, cpu, trials.is_covariance, margin=margin)(trials.X)
+        Pipeline(self.plan).check(self.features)
+
+    @property
+    def is_classical(self) -> bool:
+        return not self.entry.network
+
+    @property
+    def descends(self) -> bool:
+        """Whether the fit includes gradient descent."""
+        return not self.is_classical or bool(self.config["model"].get("trainable"))
+
+    def summary(self) -> list[str]:
+        return summarize(self.trials) + describe(
+            self.plan, self.trials, self.config["preprocessing"]
+        )
+
+    def fit(
+        self, indices: np.ndarray, checkpoint: Callable[[], Path] | None = None
+    ) -> tuple[Decoder, History]:
+        """Fit every step on those trials alone. ``checkpoint`` is asked once the set-up is done."""
+        options, seed = self.config["fit"], self.config["seed"]
+        y = self.y[indices].to(self.device)
+        domain = torch.from_numpy(np.unique(self.domains[indices], return_inverse=True)[1]).to(y)
+        fraction = options["validation"] if self.descends else 0
+        train, validation = validation_split(y.numpy(force=True), fraction, seed)
+        weights = _class_weights(y, options["balance_classes"])
+        module, history = Pipeline(self.plan), History()
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            X = module.fit_condition(widen(self.features[indices]), y.cpu(), domain.cpu())
+            X = (X if self.is_classical and self.device.type != "mps" else X.float()).to(
+                self.device
+            )
+            arguments = self._arguments(X, int(domain.max()) + 1)
+            part = train if len(validation) else slice(None)
+            module.model = self._start(arguments, X[part], y[part], weights)
+            if self.descends:
+                from spdnet.training._descent import descend  # Lightning is slow to import
+
+                data = {"X": X, "y": y, "domain": domain, "weight": weights.to(X)[y]}
+                path = checkpoint() if checkpoint else None
+                history = descend(module.model, data, train, validation, self.config, path)
+        sample = self.trials.X[indices[:: max(len(indices) // 32, 1)]]
+        decoder = Decoder(
+            self.name,
+            arguments,
+            module.eval().requires_grad_(False),
+            self.classes,
+            signal_scale(sample, self.trials.is_covariance),
+            self.trials.ch_names,
+            self.trials.recipe,
+        )
+        return decoder.to(self.device), history
+
+    def logits(self, decoder: Decoder, indices: np.ndarray) -> np.ndarray:
+        """Of held-out trials; with ``adapt``, after adapting to each session's share of them."""
+        features = self.features[indices]
+        features = (features.float() if self.device.type == "mps" else features).to(self.device)
+        if not self.config["adapt"]:
+            return decoder.logits(features).numpy(force=True)
+        decoder, logits = copy.deepcopy(decoder), np.empty((len(indices), len(self.classes)))
+        for domain in np.unique(self.domains[indices]):
+            members = self.domains[indices] == domain
+            decoder.module.adapt(features[members])
+            logits[members] = decoder.logits(features[members]).numpy(force=True)
+        return logits
+
+    def _arguments(self, X: Tensor, n_domains: int) -> dict[str, Any]:
+        axes = self.plan.axes
+        sizes = {
+            "n_chans": X.shape[-2],
+            "n_outputs": len(self.classes),
+            "n_domains": n_domains,
+            "n_windows": self.plan.windows,
+            "n_bands": axes[-1] if axes else None,
+            "nodes": self.plan.cells(),
+            "random_state": self.config["seed"],
+        }
+        arguments = accepted(self.entry.constructor, sizes) | model_arguments(self.config)
+        if isinstance(arguments.get("segments"), int):
+            arguments["segments"] = min(arguments["segments"], self.plan.windows)
+        return arguments
+
+    def _start(self, arguments: Config, X: Tensor, y: Tensor, weights: Tensor) -> nn.Module:
+        """The closed-form fit of an estimator, or a network in its initial state."""
+        try:
+            model = self.entry.constructor(**arguments).to(self.device)
+            if isinstance(model, Classifier):
+                return model.fit(X, y, weights.to(X)[y])
+        except TypeError as error:
+            given = " ".join(f"model.{k}={v}" for k, v in model_arguments(self.config).items())
+            raise ValueError(f"A value of the wrong type among {given}: {error}.") from error
+        if initialize := getattr(model, "initialize", None):
+            initialize(X, y)
+        return model
+
+
+def _class_weights(y: Tensor, balances: bool) -> Tensor:
+    counts = y.cpu().bincount().double()
+    return counts.mean() / counts if balances else torch.ones_like(counts)
