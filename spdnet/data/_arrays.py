@@ -1,5 +1,6 @@
 """Trials or covariances that are already cut, from NumPy, PyTorch and MATLAB files."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,12 +10,13 @@ import numpy as np
 from spdnet.data._axes import check_axes, infer_axes, to_standard_order
 from spdnet.data._containers import ARRAY_SUFFIXES, Variable, open_variables
 from spdnet.data._labels import NAMES, labels_beside, read_label_table, tidy_labels
-from spdnet.data._limits import check_channels, check_size
+from spdnet.data._limits import check_size
 from spdnet.data._text import fold
 from spdnet.data._trials import Trials
 from spdnet.data._wording import listing, naming
 
 Variables = dict[str, Variable]
+_SIGNALS = ("data", "eeg", "signal", "signals", "x")
 _RATE_NAMES = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "fsample")
 _CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames")
 
@@ -67,7 +69,6 @@ def read_arrays(
         variables = open_variables(path, mmap)
         stored = _find_data(variables, variable)
         check_size(stored.shape, stored.itemsize, stored.name)
-        check_channels(sorted((0, 0, *stored.shape))[-3] if len(stored.shape) == 3 else 0)
         columns = _read_columns(path, variables, labels, encoding, notes, look_beside)
         names = ch_names if ch_names is not None else read_channel_names(variables)
         X, order = _read_data(stored, axes, path, columns.get("y"), names, model_chans)
@@ -109,6 +110,14 @@ def read_channel_names(variables: Variables) -> list[str] | None:
     return None if names.shape == (1,) and names.dtype.kind != "U" else names.astype(str).tolist()
 
 
+def find_signals(variables: Variables) -> Variable | None:
+    """The matrix of a continuous recording, if the file holds one and no trials."""
+    if any(len(stored.shape) == 3 for stored in variables.values()):
+        return None
+    matrices = {k: v for k, v in variables.items() if len(v.shape) == 2 and min(v.shape) > 1}
+    return next(iter(matrices.values())) if len(matrices) == 1 else find(matrices, _SIGNALS)
+
+
 def contents(variables: Variables) -> str:
     return listing(f"{name} {stored.shape}" for name, stored in variables.items()) or "nothing"
 
@@ -136,21 +145,16 @@ def _read_data(
     names: Sequence[str] | None,
     model_chans: int | None,
 ) -> tuple[np.ndarray, str]:
-    remedy = "If the axes are in another order, say so, as in axes=NTC."
-    order = None if axes is None else check_axes(axes, stored.shape)
-    matlab = path.suffix.lower() == ".mat"
-    if order:
-        check_channels(stored.shape[order.index("C")], remedy)
-    X = stored.read()
-    if X.dtype.kind not in "iuf":
-        raise ValueError(f"{stored.name} must hold real numbers, but its type is {X.dtype}.")
-    if X.size == 0:
-        raise ValueError(f"{stored.name} is empty: its shape is {X.shape}.")
-    n_labels, n_chans = None if y is None else len(y), model_chans if names is None else len(names)
-    order = order or infer_axes(X, n_labels, n_chans, matlab=matlab, named=names is not None)
-    X = to_standard_order(X, order)
-    check_channels(X.shape[1], remedy)
-    return X, order
+    if 0 in stored.shape:
+        raise ValueError(f"{stored.name} is empty: its shape is {stored.shape}.")
+    read = functools.cache(stored.read_numbers)
+    if axes is None:
+        n_labels, named = None if y is None else len(y), names is not None
+        n_chans = model_chans if names is None else len(names)
+        matlab = path.suffix.lower() == ".mat"
+        axes = infer_axes(stored.shape, read, n_labels, n_chans, matlab=matlab, named=named)
+    order = check_axes(axes, stored.shape)
+    return to_standard_order(read(), order), order
 
 
 def _as_float(X: np.ndarray) -> np.ndarray:

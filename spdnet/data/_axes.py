@@ -1,9 +1,13 @@
 """Which axis is which. An order is written in letters: N trials, C channels, T times."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from spdnet.data._limits import check_channels
 from spdnet.data._wording import listing
 
+_REORDER = "If the axes are in another order, say so, as in axes=NTC."
 _SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")
 
 
@@ -24,45 +28,56 @@ def check_axes(axes: object, shape: tuple[int, ...]) -> str:
     channels = {length for length, letter in zip(shape, order, strict=False) if letter == "C"}
     if len(order) != len(shape) or len(channels) > 1:
         raise ValueError(f"axes={order} does not fit an array of shape {shape}.")
+    check_channels(max(channels), _REORDER)
     return order
 
 
 def infer_axes(
-    X: np.ndarray, n_labels: int | None, n_chans: int | None, *, matlab: bool, named: bool
+    shape: tuple[int, ...],
+    read: Callable[[], np.ndarray],
+    n_labels: int | None,
+    n_chans: int | None,
+    *,
+    matlab: bool,
+    named: bool,
 ) -> str:
     """The axis order, where the shape, the labels and the channel count leave no doubt.
 
     Python formats are taken to be NCT unless something speaks against it; MATLAB files have no
     such default. ``named`` says that ``n_chans`` comes from the file itself and not from a model.
     """
-    if X.ndim == 2 and matlab and _holds_covariances(X[None]):
-        return "CC"  # MATLAB drops a last axis of length 1
-    if X.ndim != 3:
+    if len(shape) == 3:
+        check_channels(min(shape))
+    # Only values tell covariances from signals. MATLAB drops a last axis of length 1.
+    for order in ("CC", "CCN", "NCC") if matlab else ("NCC", "CCN"):
+        sides = {length for length, axis in zip(shape, order, strict=False) if axis == "C"}
+        if len(order) == len(shape) and len(sides) == 1:
+            check_channels(max(sides), _REORDER)
+            if _holds_covariances(to_standard_order(read(), order)):
+                return order
+    if len(shape) != 3:
         raise ValueError(
-            f"X has the shape {X.shape}, but must hold trials (N, channels, times) or covariances "
+            f"X has the shape {shape}, but must hold trials (N, channels, times) or covariances "
             "(N, n, n). For a continuous recording, use data=recordings."
         )
-    for order in ("CCN", "NCC") if matlab else ("NCC", "CCN"):
-        if _holds_covariances(to_standard_order(X, order)):
-            return order
 
-    lengths = {order: dict(zip(order, X.shape, strict=True)) for order in _SIGNAL_ORDERS}
+    lengths = {order: dict(zip(order, shape, strict=True)) for order in _SIGNAL_ORDERS}
     by_labels = [order for order in lengths if n_labels in (None, lengths[order]["N"])]
     fits = [order for order in by_labels if n_chans in (None, lengths[order]["C"])]
     if not by_labels:
         raise ValueError(
-            f"There are {n_labels} labels, but X has the shape {X.shape}. Give one for each trial."
+            f"There are {n_labels} labels, but X has the shape {shape}. Give one for each trial."
         )
     if not fits:
         expected = "channel names" if named else "channels in the model"
-        raise ValueError(f"There are {n_chans} {expected}, but X has the shape {X.shape}.")
-    for order in fits:
+        raise ValueError(f"There are {n_chans} {expected}, but X has the shape {shape}.")
+    for order in fits if matlab else fits[:1]:
         if order in ("NCT", "CTN") and lengths[order]["C"] == lengths[order]["T"]:
             raise ValueError(
-                f"X has the shape {X.shape}, but its matrices are not symmetric, so they are no "
+                f"X has the shape {shape}, but its matrices are not symmetric, so they are no "
                 f"covariances. If they are signals, say axes={order}."
             )
-    if not matlab and "NCT" in fits and (n_chans or X.shape[1] <= max(64, 2 * X.shape[2])):
+    if not matlab and "NCT" in fits and (n_chans or shape[1] <= max(64, 2 * shape[2])):
         return "NCT"
     if len(fits) == 1 and (matlab or named):
         return fits[0]
@@ -73,13 +88,11 @@ def infer_axes(
         "axes={} for {N} trials of {C} channels and {T} samples".format(order, **lengths[order])
         for order in fits
     )
-    raise ValueError(f"The axis order of X {X.shape} is unclear. Say {listing(options)}.")
+    raise ValueError(f"The axis order of X {shape} is unclear. Say {listing(options)}.")
 
 
 def _holds_covariances(X: np.ndarray) -> bool:
     """Judged on a sample, so that a few faulty matrices do not change the verdict."""
-    if X.shape[1] != X.shape[2]:
-        return False
     sample = X[np.unique(np.linspace(0, len(X) - 1, 15).astype(int))].astype(np.float64)
     sample = sample[np.isfinite(sample).all((1, 2)) & sample.any((1, 2))]
     skew = np.abs(sample - sample.transpose(0, 2, 1)).max((1, 2), initial=0)

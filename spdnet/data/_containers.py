@@ -32,6 +32,12 @@ class Variable:
         with as_damage():
             return np.asarray(self.fetch())
 
+    def read_numbers(self) -> np.ndarray:
+        values = self.read()
+        if values.dtype.kind not in "iuf":
+            raise ValueError(f"{self.name} must hold real numbers, but its type is {values.dtype}.")
+        return values
+
 
 class Refusal(ValueError):
     """A complaint of ours, as opposed to whatever a parser raises on a damaged file."""

@@ -1,14 +1,14 @@
 """From one recording to its trials: filter each unbroken stretch, cut, and drop what is unfit."""
 
-import dataclasses
 import functools
+import itertools
 from collections import Counter
 
 import numpy as np
 
 from spdnet.data._events import named_by
 from spdnet.data._limits import check_size
-from spdnet.data._matching import resample, same_rate
+from spdnet.data._matching import rate_ratio, resample
 from spdnet.data._recipe import Recipe
 from spdnet.data._recording import Recording
 from spdnet.data._trials import Trials
@@ -39,7 +39,8 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> Trials:
     check_size(shape, 4, "The set of trials")
     # Without a high-pass, an electrode's offset would use up single precision.
     X = np.empty(shape, np.float32 if recipe.band and recipe.band[0] else np.float64)
-    starts, ratio = starts[fit], 1 if same_rate(sfreq, original) else sfreq / original
+    starts, ratio = starts[fit], float(rate_ratio(original, sfreq))
+    check_size((len(data), data.shape[1] * ratio), 8, "The resampled recording")
     for begin, end in stretches:
         inside = np.flatnonzero((starts >= begin) & (starts < end))
         if len(inside):
@@ -47,9 +48,14 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> Trials:
             places = np.round((starts[inside] - begin) * ratio).astype(int) - margin
             X[inside] = _take(signal, places, shape[-1])
 
-    names = tuple(recording.ch_names)
-    trials = Trials(X, labels[fit], sfreq=sfreq, ch_names=names, tmin=(first - margin) / sfreq)
-    trials = dataclasses.replace(trials, margin=margin / sfreq)
+    trials = Trials(
+        X,
+        labels[fit],
+        sfreq=sfreq,
+        ch_names=tuple(recording.ch_names),
+        tmin=(first - margin) / sfreq,
+        margin=margin / sfreq,
+    )
     return trials if recipe.reject is None else _reject(trials, recording, recipe.reject, dropped)
 
 
@@ -76,7 +82,7 @@ def _stretches(recording: Recording, skip: int) -> list[tuple[int, int]]:
     finite[:skip] = False
     changes = np.flatnonzero(np.diff(finite)) + 1
     edges = np.unique(np.clip([0, len(finite), *changes, *recording.breaks], 0, len(finite)))
-    return [(int(a), int(b)) for a, b in zip(edges, edges[1:], strict=False) if finite[a]]
+    return [(int(a), int(b)) for a, b in itertools.pairwise(edges) if finite[a]]
 
 
 def _find_fit(
@@ -91,8 +97,8 @@ def _find_fit(
     whole, marked = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=bool)
     for begin, end in stretches:
         whole |= (starts >= begin) & (stops < end)
-    for begin, end in recording.bad_spans:
-        marked |= (starts < max(end, begin + 1)) & (stops >= begin)
+    for begin, duration in recording.bad_spans:
+        marked |= (starts < begin + max(duration, 1)) & (stops >= begin)
     flat = [
         ok and bool((data[:, a : b + 1] == data[:, a, None]).all())
         for ok, a, b in zip(whole, starts, stops, strict=True)

@@ -1,16 +1,16 @@
 """Events from marker channels and from files beside a recording, and their classes."""
 
 import re
+from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from spdnet.data._recipe import event_name
 from spdnet.data._table import Table, decimal_mark, is_missing, parse_number, read_table
-from spdnet.data._text import fold
 from spdnet.data._wording import listing, naming
 
-Events = tuple[np.ndarray, np.ndarray]  # onsets in samples, and names
 SIDE_FILE = re.compile(
     r"(.*)([-_.](?:eve|annot)\.fif(?:\.gz)?|[-_. ](?:eve|events|markers)\.(?:csv|tsv|txt)|\.eve)",
     re.IGNORECASE,
@@ -20,9 +20,18 @@ _SAMPLES = ("sample", "samples", "sampleindex")
 _NAMES = ("trialtype", "label", "class", "event", "marker", "description", "type", "value", "code")
 
 
-def as_events(onsets: object, names: object) -> Events:
-    words = [event_name(name) for name in np.asarray(names).tolist()]
-    return np.round(np.asarray(onsets, float)).astype(np.int64), np.array(words, dtype=str)
+class Events(NamedTuple):
+    """Onsets and durations count samples."""
+
+    onsets: np.ndarray
+    names: np.ndarray
+    durations: np.ndarray
+
+
+def as_events(onsets: object, names: object, durations: object = 0) -> Events:
+    words = np.array([event_name(name) for name in np.asarray(names).tolist()], dtype=str)
+    starts, lengths = (np.round(np.asarray(x, float)).astype(np.int64) for x in (onsets, durations))
+    return Events(starts, words, np.broadcast_to(lengths, starts.shape))
 
 
 def marker_events(markers: np.ndarray, rising_only: bool = False) -> Events:
@@ -30,7 +39,7 @@ def marker_events(markers: np.ndarray, rising_only: bool = False) -> Events:
 
     ``rising_only`` is for trigger lines, whose bits may fall one after another.
 
-    >>> marker_events(np.array([0, 1, 1, 0, 2, 1]))
+    >>> marker_events(np.array([0, 1, 1, 0, 2, 1]))[:2]
     (array([1, 4, 5]), array(['1', '2', '1'], dtype='<U1'))
     """
     if markers.dtype.kind in "US":
@@ -61,11 +70,17 @@ def events_beside(
     if match is None:
         return None
     notes.append(f"Events from the *{match[2]} beside each recording.")
-    file, ending = path.with_name(match[0]), match[2].lower()
+    return read_events(path.with_name(match[0]), sfreq, first_sample, encoding, notes)
+
+
+def read_events(
+    file: Path, sfreq: float, first_sample: int, encoding: str | None, notes: list[str]
+) -> Events:
+    ending = re.split(r"[\W_]", file.name.lower().removesuffix(".gz"))[-2:]
     with naming(file.name):
-        if ".fif" in ending:
+        if "fif" in ending:
             return _fif_events(file, "annot" in ending, sfreq, first_sample)
-        table = read_table(file, encoding, notes, spaces="eve" in re.split(r"\W|_", ending))
+        table = read_table(file, encoding, notes, spaces="eve" in ending)
         return _table_events(table, sfreq, first_sample)
 
 
@@ -76,7 +91,9 @@ def _fif_events(file: Path, annotations: bool, sfreq: float, first_sample: int) 
         if annotations:
             found = mne.read_annotations(file)
             offset = first_sample if found.orig_time else 0
-            return as_events(found.onset * sfreq - offset, found.description.tolist())
+            return as_events(
+                found.onset * sfreq - offset, found.description.tolist(), found.duration * sfreq
+            )
         events = mne.read_events(file, verbose="error")
     except Exception as error:  # MNE has no error of its own for a damaged file
         raise ValueError(f"It is damaged or holds no events ({error}).") from error
@@ -84,17 +101,9 @@ def _fif_events(file: Path, annotations: bool, sfreq: float, first_sample: int) 
 
 
 def _table_events(table: Table, sfreq: float, first_sample: int) -> Events:
+    if found := table.columns(_SECONDS + _SAMPLES, _NAMES):
+        return _named_events(*found, sfreq)
     rows = list(table.rows())
-    for start, row in enumerate(rows, 1):
-        header = [fold(cell) for cell in row]
-        when = next((name for name in _SECONDS + _SAMPLES if name in header), None)
-        columns = [header.index(name) for name in _NAMES if name in header]
-        if when and columns:
-            body = [(n, r) for n, r in zip(table.numbers, rows, strict=True) if r != row][
-                start - 1 :
-            ]
-            onsets, names = _onsets_and_names(body, header.index(when), columns)
-            return as_events(onsets * (sfreq if when in _SECONDS else 1), names)
     if all(len(row) in (3, 4) and row[0].isdigit() and row[-2].isdigit() for row in rows):
         # MNE's text format: sample, [seconds,] previous code, code.
         rows = [row for row in rows if row[-1] != "0"]
@@ -105,30 +114,44 @@ def _table_events(table: Table, sfreq: float, first_sample: int) -> Events:
     )
 
 
-def _onsets_and_names(
-    body: list[tuple[int, list[str]]], when: int, columns: list[int]
-) -> tuple[np.ndarray, list[str]]:
-    rows = [(number, row + [""] * (max(when, *columns) + 1 - len(row))) for number, row in body]
-    what = next((i for i in columns if not all(is_missing(row[i]) for _, row in rows)), columns[0])
-    rows = [(number, row) for number, row in rows if not is_missing(row[what])]
-    decimal = decimal_mark(row[when] for _, row in rows)
-    onsets = [parse_number(row[when], decimal) for _, row in rows]
+def _named_events(lines: list[int], columns: dict[str, list[str]], sfreq: float) -> Events:
+    when = next(name for name in _SECONDS + _SAMPLES if name in columns)
+    decimal = decimal_mark(columns[when] + columns.get("duration", []))
+    choices = ([_code(cell, decimal) for cell in columns[key]] for key in _NAMES if key in columns)
+    names = next(filter(any, choices), [])
+    values = [_code(cell, decimal) for cell in columns.get("value", [""] * len(lines))]
+    # As in mne-bids: where one trial_type has several values, each is an event, type/value.
+    kinds = Counter(name for name, _ in set(zip(names, values, strict=False)))
+    rows = [i for i, name in enumerate(names) if name]
+    onsets = [parse_number(columns[when][i], decimal) for i in rows]
     if None in onsets:
-        number, row = rows[onsets.index(None)]
-        raise ValueError(f"The onset {row[when]!r} on line {number} is not a number. Correct it.")
-    codes = [parse_number(row[what], decimal) for _, row in rows]
-    names = [row[what] if c is None else str(c) for c, (_, row) in zip(codes, rows, strict=True)]
-    return np.array(onsets, dtype=float), names
+        row = rows[onsets.index(None)]
+        raise ValueError(
+            f"The onset {columns[when][row]!r} on line {lines[row]} is not a number. Correct it."
+        )
+    durations = columns.get("duration", [""] * len(lines))
+    rate = sfreq if when in _SECONDS else 1
+    return as_events(
+        np.array(onsets, dtype=float) * rate,
+        [
+            f"{names[i]}/{values[i]}" if kinds[names[i]] > 1 and values[i] else names[i]
+            for i in rows
+        ],
+        [(parse_number(durations[i], decimal) or 0) * rate for i in rows],
+    )
+
+
+def _code(cell: str, decimal: str) -> str:
+    value = parse_number(cell, decimal)
+    return "" if is_missing(cell) else event_name(cell if value is None else value)
 
 
 def named_by(found: np.ndarray, wanted: str) -> np.ndarray:
-    """A mask of the events that ``wanted`` names: "S1" finds "Stimulus/S 1", and "t1" finds "T1"."""
+    """A mask of the events that ``wanted`` names: "S1" finds "Stimulus/S 1", "t1" finds "T1"."""
     names = np.unique(found).tolist()
-    exact = [name for name in names if name.casefold() == wanted.casefold()]
-    if wanted in names or (exact and len(exact) == 1):
-        return found == (wanted if wanted in names else exact[0])
-    key = _loose(wanted)
-    return np.isin(found, [n for n in names if key in map(_loose, [n, *n.split("/")])])
+    exact = [wanted] if wanted in names else [n for n in names if n.casefold() == wanted.casefold()]
+    loose = (name for name in names if _loose(wanted) in map(_loose, [name, *name.split("/")]))
+    return np.isin(found, exact or list(loose))
 
 
 def _loose(name: str) -> str:

@@ -56,14 +56,6 @@ def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
     return path.name.lower().endswith(suffixes)
 
 
-def bids_root(path: Path) -> Path | None:
-    """The root of the BIDS dataset in which this file is a recording, if there is one."""
-    if not re.fullmatch(r"sub-[^_]+_.*(eeg|meg)\.\w+", path.name):
-        return None
-    folders = path.absolute().parents[2:4]
-    return next((root for root in folders if (root / "dataset_description.json").is_file()), None)
-
-
 def _expand(entry: str, groups: Sequence[tuple[str, ...]], notes: list[str]) -> list[Path]:
     path = Path(entry).expanduser()
     if path.is_file():  # brackets in a name that exists are no pattern

@@ -14,7 +14,7 @@ from spdnet.data._wording import listing, naming
 def join(parts: Sequence[tuple[str, Trials]], notes: Sequence[str]) -> Trials:
     """``parts`` pairs each source's name with its trials; the first sets the channel order."""
     reference, first = parts[0]
-    arrays, seen = [], {}
+    arrays, seen = [], dict[tuple[int, bytes, bytes], str]()
     for source, trials in parts:
         with naming(source):
             X = conform(trials, first, reference)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spdnet.data._recipe import event_name
 from spdnet.data._table import decimal_mark, is_missing, parse_number, read_table
 from spdnet.data._text import fold
 from spdnet.data._wording import listing
@@ -160,9 +161,12 @@ def _column(
     values = [parse_number(cell, decimal) for cell in cells]
     if name == "y" and None not in values:
         return tidy_labels(values)
-    spellings = Counter(" ".join(cell.split()) for cell in cells)
+    if None not in values:
+        cells = [cell.replace(decimal, ".") for cell in cells]
+    cells = [event_name(cell) for cell in cells]  # session 1.0 is session 1; 1.10 is not 1.1
+    spellings = Counter(cells)
     usual = {word.casefold(): word for word, _ in reversed(spellings.most_common())}
     if len(usual) < len(spellings):
         odd = (f"{w} as {usual[w.casefold()]}" for w in spellings if usual[w.casefold()] != w)
         notes.append(f"Read the {what} {listing(odd)}: they differ only in letter case.")
-    return tidy_labels(np.array([usual[" ".join(c.split()).casefold()] for c in cells], dtype=str))
+    return tidy_labels(np.array([usual[cell.casefold()] for cell in cells], dtype=str))

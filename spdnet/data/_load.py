@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from spdnet.data._arrays import load_arrays, read_arrays
+from spdnet.data._arrays import find_signals, load_arrays, read_arrays
 from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
 from spdnet.data._files import RECORDING_SUFFIXES, Paths, find_files, has_suffix
 from spdnet.data._identity import identify
 from spdnet.data._joining import join
-from spdnet.data._read_matrix import find_signals
 from spdnet.data._recipe import Recipe, check_keys, check_paradigm, names, number
 from spdnet.data._recordings import read_recordings, repeat_recipe
 from spdnet.data._simulation import simulate
@@ -57,6 +56,15 @@ def load(
     )
     trials = _labelled_arrays(options) if name == "arrays" else simulate(**options)
     return dataclasses.replace(trials, paradigm=paradigm)
+
+
+def paradigm_of(config: Mapping[str, Any]) -> str | None:
+    """The paradigm that a data config states or implies, without reading any data."""
+    if config.get("name") == "moabb":
+        from spdnet.data._moabb import dataset_paradigm
+
+        return dataset_paradigm(config)
+    return check_paradigm(config.get("paradigm"))
 
 
 def _labelled_arrays(options: dict[str, Any]) -> Trials:

@@ -78,6 +78,11 @@ def same_rate(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-3)
 
 
+def rate_ratio(sfreq: float, target: float) -> Fraction:
+    """The ratio by which ``resample`` really stretches time."""
+    return Fraction(1 if same_rate(sfreq, target) else target / sfreq).limit_denominator(1000)
+
+
 def resample(X: np.ndarray, sfreq: float, target: float) -> np.ndarray:
     """Signals ``(..., times)`` at another rate, by polyphase filtering.
 
@@ -88,7 +93,7 @@ def resample(X: np.ndarray, sfreq: float, target: float) -> np.ndarray:
         return X
     from scipy.signal import resample_poly  # slow to import
 
-    ratio = Fraction(target / sfreq).limit_denominator(1000)
+    ratio = rate_ratio(sfreq, target)
     offset = X.mean(-1, keepdims=True)  # the filter's ripple would turn an offset into a tone
     result = resample_poly(
         X - offset, ratio.numerator, ratio.denominator, -1, padtype="antireflect"

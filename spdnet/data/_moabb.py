@@ -11,11 +11,13 @@ from typing import Any
 import mne
 import moabb.datasets
 import moabb.paradigms
+import numpy as np
 from moabb.datasets.base import BaseDataset
 from moabb.paradigms.base import BaseParadigm
 
 from spdnet.data._collecting import Collector
-from spdnet.data._downloads import data_folder, local_files_first
+from spdnet.data._downloads import local_files_first
+from spdnet.data._events import named_by
 from spdnet.data._read_mne import from_raw
 from spdnet.data._recipe import PARADIGMS, Recipe, fill_in, names
 from spdnet.data._text import fold
@@ -23,21 +25,20 @@ from spdnet.data._trials import Trials
 from spdnet.data._wording import listing, naming, suggestion
 
 _OUR_NAMES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "p300"}
+_SOURCE_KEYS = ("dataset", "path", "subjects", "sessions", "options")
 _HANDS = ["left_hand", "right_hand"]
 _BROAD_BAND = {"band": (1, 45), "margin": 0}
 
 
 def read_moabb(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> Trials:
-    options, notes = dict(config), list[str]()
-    name, folder = options.pop("dataset", None), data_folder(options.pop("path", None))
-    subjects, sessions = (names(options.pop(key, None)) for key in ("subjects", "sessions"))
-    if name is None:
-        raise ValueError("Name one of MOABB's datasets, as in data.dataset=PhysionetMI.")
-    with _quiet(), local_files_first(folder, str(name)):
-        dataset = _create(
-            moabb.datasets, BaseDataset, "dataset", name, options.pop("options", None)
-        )
+    dataset, name, folder = _dataset(config), config["dataset"], config.get("path")
+    subjects, sessions = names(config.get("subjects")), names(config.get("sessions"))
+    options, notes = {k: v for k, v in config.items() if k not in _SOURCE_KEYS}, list[str]()
+    with _quiet():
         recipe = _recipe(dataset, options, defaults, notes)
+    known = np.array(list(dataset.event_id))
+    if unknown := [event for event in recipe.events or () if not named_by(known, event).any()]:
+        raise ValueError(f"{name} has no event {listing(unknown)}, only {listing(known, 30)}.")
     if isinstance(dataset, moabb.datasets.PhysionetMI) and set(recipe.events or ()) <= set(_HANDS):
         dataset.feet_runs = []  # half of the files, and none of these trials
 
@@ -49,12 +50,24 @@ def read_moabb(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> Trials
             recorded = dataset.get_data([subject])[subject]
         for session in _sessions(list(recorded), sessions, subject):
             for run, raw in recorded[session].items():
-                source = f"{name} subject {subject}, session {session}, run {run}"
+                source = f"{name} subject {subject} session {session} run {run}"
                 with naming(source):
                     recording = from_raw(raw, annotated, notes)
                 recording.data *= dataset.unit_factor * 1e-6  # MOABB's factor gives microvolts
                 collector.add(source, recording, str(subject), session)
     return collector.finish(str(name), _OUR_NAMES.get(dataset.paradigm))
+
+
+def dataset_paradigm(config: Mapping[str, Any]) -> str | None:
+    return _OUR_NAMES.get(_dataset(config).paradigm)
+
+
+def _dataset(config: Mapping[str, Any]) -> Any:
+    name = config.get("dataset")
+    if name is None:
+        raise ValueError("Name one of MOABB's datasets, as in data.dataset=PhysionetMI.")
+    with _quiet(), local_files_first(config.get("path"), str(name)):
+        return _create(moabb.datasets, BaseDataset, "dataset", name, config.get("options"))
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,31 +10,34 @@ from typing import Any
 import mne
 import numpy as np
 
+from spdnet.data._bids import described_channels, sidecar
 from spdnet.data._containers import Refusal, as_damage
-from spdnet.data._events import Events, as_events, events_beside, marker_events
-from spdnet.data._files import bids_root
+from spdnet.data._events import Events, as_events, events_beside, marker_events, read_events
+from spdnet.data._headers import check_header
 from spdnet.data._limits import check_channels, check_size
 from spdnet.data._matching import match_channels
 from spdnet.data._recipe import Recipe
 from spdnet.data._recording import Recording, choose_channels, kind_by_name
 
-_BREAK = re.compile(r"edge.*|boundary|new segment.*|bad boundary", re.IGNORECASE)
 _CUT_SHORT = re.compile(r"Invalid tag|tag directory missing|end of file", re.IGNORECASE)
 _LOST_EVENTS = re.compile(r"Omitted \d+ annotation")
 
 
 def read_with_mne(path: Path, recipe: Recipe, notes: list[str]) -> Recording:
-    if path.suffix.lower() in (".edf", ".bdf"):
-        _check_edf_size(path)
+    check_header(path)
     with _quietly(path, notes), as_damage():
         source = _open(path, recipe.encoding)
     if isinstance(source, mne.BaseEpochs):
         return _from_epochs(source, recipe, notes)
-    recording = from_raw(source, recipe, notes)
-    if recipe.marker is None and bids_root(path) is None:
-        beside = events_beside(path, recording.sfreq, source.first_samp, recipe.encoding, notes)
-        recording.onsets, recording.events = beside or (recording.onsets, recording.events)
-    return recording
+    kinds, bads = described_channels(path, source.ch_names, recipe.encoding, notes)
+    recording = from_raw(source, recipe, notes, kinds)
+    recording.bad_channels += bads
+    if recipe.marker is not None:
+        return recording
+    context = recording.sfreq, source.first_samp, recipe.encoding, notes
+    table = sidecar(path, "events")
+    beside = read_events(table, *context) if table else events_beside(path, *context)
+    return recording.mark(beside, recipe) if beside else recording
 
 
 @contextmanager
@@ -54,34 +57,8 @@ def _quietly(path: Path, notes: list[str]) -> Iterator[None]:
             notes.append(f"{path.name} has events beyond the end of its signal; they are left out.")
 
 
-def _check_edf_size(path: Path) -> None:
-    """MNE would read the part that is there and lose the rest with no more than a warning."""
-    damaged = "It is truncated or not an EDF file: its header cannot be read. Copy it again."
-    with path.open("rb") as file:
-        head = file.read(256)
-        try:
-            n_records, n_signals = int(head[236:244].strip(b"\0")), int(head[252:].strip(b"\0"))
-            file.seek(256 + 216 * n_signals)
-            samples = sum(int(file.read(8).strip(b"\0")) for _ in range(n_signals))
-        except (ValueError, OSError):
-            raise ValueError(damaged) from None
-    check_channels(n_signals)
-    width = 3 if path.suffix.lower() == ".bdf" else 2
-    # A recorder that was never stopped leaves -1 records, and a file that is whole all the same.
-    declared = 256 * (n_signals + 1) + max(n_records, 1) * samples * width
-    if path.stat().st_size < declared:
-        raise ValueError(
-            f"It is truncated: its header declares {declared:,} bytes, but it has "
-            f"{path.stat().st_size:,}. Copy it again."
-        )
-
-
 def _open(path: Path, encoding: str | None) -> Any:
-    suffix, root = Path(path.name.lower().removesuffix(".gz")).suffix, bids_root(path)
-    if root is not None:
-        from mne_bids import get_bids_path_from_fname, read_raw_bids
-
-        return read_raw_bids(get_bids_path_from_fname(path, check=False).update(root=root))
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     try:
         if suffix in (".edf", ".bdf"):
             return _open_edf(path, encoding)
@@ -107,13 +84,13 @@ def _open_edf(path: Path, encoding: str | None) -> Any:
         return read(path, encoding="latin1")
 
 
-def _kinds(source: Any) -> list[str]:
+def _kinds(source: Any, described: Mapping[str, str]) -> list[str]:
     """EDF and others call every channel EEG, so names have the last word."""
-    kinds = source.get_channel_types()
-    by_name = map(kind_by_name, source.ch_names)
+    stored = zip(source.ch_names, source.get_channel_types(), strict=True)
+    kinds = {name: described.get(name, kind) for name, kind in stored}
     return [
-        named if kind == "eeg" else "marker" if kind == "stim" else kind
-        for kind, named in zip(kinds, by_name, strict=True)
+        kind_by_name(name) if kind == "eeg" else "marker" if kind in ("stim", "trig") else kind
+        for name, kind in kinds.items()
     ]
 
 
@@ -126,32 +103,23 @@ def _read(source: Any, picks: list[int]) -> np.ndarray:
         return source.get_data(picks)
 
 
-def from_raw(raw: Any, recipe: Recipe, notes: list[str]) -> Recording:
+def from_raw(
+    raw: Any, recipe: Recipe, notes: list[str], described: Mapping[str, str] | None = None
+) -> Recording:
     """Annotations and trigger channels both give events, unless ``recipe.marker`` names one."""
-    kinds, sfreq = _kinds(raw), raw.info["sfreq"]
+    kinds, sfreq, marks = _kinds(raw, described or {}), raw.info["sfreq"], raw.annotations
     picks = choose_channels(raw.ch_names, kinds, recipe, notes)
-    starts, names = as_events(
-        raw.annotations.onset * sfreq - raw.first_samp, raw.annotations.description.tolist()
-    )
-    stops = starts + np.round(raw.annotations.duration * sfreq).astype(int)
-    is_break = np.array([_BREAK.fullmatch(name) is not None for name in names], dtype=bool)
-    is_bad = np.array([name.lower().startswith("bad") for name in names], dtype=bool) & ~is_break
-    found = [(starts[~is_break & ~is_bad], names[~is_break & ~is_bad])]
-    if recipe.marker is None:
-        found += [_triggers(raw, i) for i, kind in enumerate(kinds) if kind == "marker"][:1]
-    elif recipe.marker != "annotations":
-        found = [_triggers(raw, match_channels(raw.ch_names, [recipe.marker])[0])]
-    onsets, events = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    return Recording(
-        _read(raw, picks),
-        sfreq,
-        [raw.ch_names[i] for i in picks],
-        onsets,
-        events,
-        breaks=starts[is_break].tolist(),
-        bad_spans=list(zip(starts[is_bad].tolist(), stops[is_bad].tolist(), strict=True)),
-        bad_channels=list(raw.info["bads"]),
-    )
+    names, bads = [raw.ch_names[i] for i in picks], list(raw.info["bads"])
+    recording = Recording(_read(raw, picks), sfreq, names, bad_channels=bads)
+    onsets = marks.onset * sfreq - raw.first_samp
+    found = as_events(onsets, marks.description.tolist(), marks.duration * sfreq)
+    if recipe.marker is None and "marker" in kinds:
+        triggers = _triggers(raw, kinds.index("marker"))
+        found = Events(*map(np.concatenate, zip(found, triggers, strict=True)))
+    recording.mark(found, recipe)
+    if recipe.marker not in (None, "annotations"):
+        recording.mark(_triggers(raw, match_channels(raw.ch_names, [recipe.marker])[0]), recipe)
+    return recording
 
 
 def _triggers(raw: Any, index: int) -> Events:
@@ -167,7 +135,7 @@ def _triggers(raw: Any, index: int) -> Events:
 
 
 def _from_epochs(epochs: Any, recipe: Recipe, notes: list[str]) -> Recording:
-    picks = choose_channels(epochs.ch_names, _kinds(epochs), recipe, notes)
+    picks = choose_channels(epochs.ch_names, _kinds(epochs, {}), recipe, notes)
     X, sfreq = _read(epochs, picks), epochs.info["sfreq"]
     starts = np.arange(len(X)) * X.shape[-1]
     names = {code: name for name, code in epochs.event_id.items()}
@@ -176,7 +144,7 @@ def _from_epochs(epochs: Any, recipe: Recipe, notes: list[str]) -> Recording:
         np.concatenate(X, axis=-1),
         sfreq,
         [epochs.ch_names[i] for i in picks],
-        *as_events(starts - first, [names[code] for code in epochs.events[:, 2]]),
+        *as_events(starts - first, [names[code] for code in epochs.events[:, 2]])[:2],
         breaks=starts.tolist(),
         bad_channels=list(epochs.info["bads"]),
         window=[first / sfreq, (first + X.shape[-1] - 1) / sfreq],

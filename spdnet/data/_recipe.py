@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -110,7 +111,10 @@ def parse_events(events: object) -> dict[str, str] | None:
             raise ValueError("data.events maps each event to one class, as in [T1:left,T2:right].")
     else:
         parts = [item.rpartition(":") for item in names(events) or ()]
-        pairs = [(event_name(event or label), label.strip()) for event, _, label in parts]
+        pairs = [
+            (event_name(event or label), event_name(label) if not event else label.strip())
+            for event, _, label in parts
+        ]
     for event, label in pairs:
         if not event or not label:
             raise ValueError("Write data.events as event:class pairs, as in [T1:left,T2:right].")
@@ -124,7 +128,7 @@ def event_name(value: object) -> str:
     >>> event_name(2.0), event_name("2.0"), event_name("Stimulus/S  1")
     ('2', '2', 'Stimulus/S 1')
     """
-    name = " ".join(str(value).split())
+    name = unicodedata.normalize("NFC", " ".join(str(value).split()))
     whole, point, decimals = name.partition(".")
     return whole if point and whole.lstrip("-").isdigit() and not decimals.strip("0") else name
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spdnet.data._events import Events
 from spdnet.data._matching import channel_key, match_channels
 from spdnet.data._recipe import VOLTS, Recipe
 from spdnet.data._text import fold
 from spdnet.data._wording import listing
 
 BRAIN_KINDS = ("eeg", "ecog", "seeg", "dbs", "csd", "grad", "mag", "hbo", "emg")
+_BREAK = re.compile(r"edge( boundary)?|(bad )?boundary|new segment.*")
 _ELECTRODE = re.compile(
     r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o|i|n|a|m|cb|afp|aff|ffc|fft|fcc|ftt|ccp|ttp|cpp|tpp|ppo|poo|oi)"
     r"(z|\d\d?h?)"
@@ -20,12 +22,12 @@ _KINDS = {
     "time": re.compile(r".*(time|date|clock|zeit|temps|tiempo).*|t|ts|s|ms|sec(ond)?s?|unixts"),
     "marker": re.compile(
         r".*(marker|trigger|event|annotation|stimul).*|(stim|sti|trig|trg|mark|mrk)(channel)?\d*"
-        r"|status|labels?|class|target|condition|code"
+        r"|status|labels?|class|target|condition|code|elements"
     ),
     "auxiliary": re.compile(
         r".*(aux|accel|gyro|magnet|analog|digital|other|notused|battery|ppg|eog|ecg|ekg|emg|gsr"
         r"|resp|temp|pulse|spo2|sao2|photic|quality|impedance|counter|index|packet|package|unnamed"
-        r"|interpolated|headband|elements).*|(acc|mag)[xyz]?\d*|(exg|erg|misc|dc)\d+|eda|plet|"
+        r"|interpolated|headband).*|(acc|mag)[xyz]?\d*|(exg|erg|misc|dc)\d+|eda|plet|"
         r"(hsi|cq|delta|theta|alpha|beta|gamma).*|samples?(no|number|id)?|epoch|trial|id|no?|row|"
     ),
 }
@@ -35,19 +37,30 @@ _KINDS = {
 class Recording:
     """``data`` is ``(channels, times)`` in volts; onsets, breaks and spans count its samples.
 
-    A break is the first sample after a pause or a splice: no filter and no trial crosses one.
-    ``window`` is set where the source has its own: files of epochs, laid end to end.
+    A span is a start and a duration. A break is the first sample after a pause or a splice: no
+    filter and no trial crosses one. ``window`` is that of stored epochs, laid end to end.
     """
 
     data: np.ndarray
     sfreq: float
     ch_names: list[str]
-    onsets: np.ndarray
-    events: np.ndarray
+    onsets: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    events: np.ndarray = field(default_factory=lambda: np.empty(0, str))
     breaks: list[int] = field(default_factory=list)
     bad_spans: list[tuple[int, int]] = field(default_factory=list)
     bad_channels: list[str] = field(default_factory=list)
     window: list[float] | None = None
+
+    def mark(self, found: Events, recipe: Recipe) -> "Recording":
+        """Replace the events. As in MNE, some names mean a break or a bad span, unless wanted."""
+        wanted = {event.casefold() for event in recipe.events or ()}
+        names = ["" if name in wanted else name for name in map(str.casefold, found.names)]
+        is_break = np.array([_BREAK.fullmatch(name) is not None for name in names], dtype=bool)
+        is_bad = np.array([name.startswith("bad") for name in names], dtype=bool) & ~is_break
+        self.breaks += found.onsets[is_break].tolist()
+        self.bad_spans += zip(found.onsets[is_bad], found.durations[is_bad], strict=True)
+        self.onsets, self.events = (part[~is_break & ~is_bad] for part in found[:2])
+        return self
 
 
 def is_electrode(name: str) -> bool:

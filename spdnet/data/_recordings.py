@@ -16,7 +16,6 @@ from spdnet.data._files import (
     has_suffix,
 )
 from spdnet.data._identity import identify, keep_subjects
-from spdnet.data._read_matrix import read_matrix_recording
 from spdnet.data._recipe import PARADIGMS, Recipe, check_paradigm, chosen, fill_in, names
 from spdnet.data._recording import Recording
 from spdnet.data._trials import Trials
@@ -85,11 +84,9 @@ def read_recording(
             from spdnet.data._read_mne import read_with_mne
 
             return read_with_mne(path, recipe, notes)
-        if has_suffix(path, TEXT_SUFFIXES):
-            from spdnet.data._read_text import read_text_recording
+        if has_suffix(path, TEXT_SUFFIXES + ARRAY_SUFFIXES):
+            from spdnet.data._read_columns import read_columns
 
-            return read_text_recording(path, recipe, notes, assumed_sfreq)
-        if has_suffix(path, ARRAY_SUFFIXES):
-            return read_matrix_recording(path, recipe, notes, assumed_sfreq)
+            return read_columns(path, recipe, notes, assumed_sfreq)
         suffixes = listing(itertools.chain(*RECORDING_SUFFIXES), 20)
         raise ValueError(f"Not a known kind of file: the suffix must be one of {suffixes}.")

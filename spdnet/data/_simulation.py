@@ -1,5 +1,8 @@
 """Simulated EEG: pink-noise dipoles and an alpha patch for each class, seen through a head."""
 
+import math
+from numbers import Real
+
 import numpy as np
 
 from spdnet.data._head import electrodes, lead_field, spread_over_cortex
@@ -62,7 +65,10 @@ def simulate(
     _check_counts(n_trials=n_trials, n_subjects=n_subjects, n_sessions=n_sessions)
     if not isinstance(n_classes, int) or not 2 <= n_classes <= len(classes):
         raise ValueError(f"n_classes must be from 2 to {len(classes)}, got {n_classes}.")
-    if not (2 * _ALPHA_HZ[1] < sfreq < np.inf and 0.25 <= duration < np.inf and snr >= 0):
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"The seed must be a whole number from 0 up, got {seed}.")
+    finite = all(isinstance(x, Real) and math.isfinite(x) for x in (sfreq, duration, snr))
+    if not (finite and sfreq > 2 * _ALPHA_HZ[1] and duration >= 0.25 and snr >= 0):
         raise ValueError(
             "The simulation needs sfreq above 24 Hz, a duration of 0.25 s or more and snr >= 0, "
             f"got {sfreq}, {duration} and {snr}."

@@ -8,6 +8,7 @@ from spdnet.data._trials import Trials
 from spdnet.data._wording import counted, listing, tally
 
 _SAMPLE = 200
+_NEARLY_SINGULAR = 1e-5
 
 
 def summarize(trials: Trials) -> list[str]:
@@ -21,7 +22,7 @@ def summarize(trials: Trials) -> list[str]:
     covariance = _pooled_covariance(trials)
     flat = flat_channels(np.diagonal(covariance))
     lines = [_describe_trials(trials), _describe_channels(trials)]
-    lines.append(_describe_rank(trials, _rank(covariance[~flat][:, ~flat])))
+    lines.append(_describe_rank(trials, _spectrum(covariance[~flat][:, ~flat])))
     if flat.any():
         lines.append(
             f"Flat channels, kept but without signal: {listing(np.array(names)[flat].tolist())}"
@@ -85,7 +86,8 @@ def _describe_channels(trials: Trials) -> str:
     return line + (f", filtered to {band[0]:g}-{band[1]:g} Hz" if band else "")
 
 
-def _describe_rank(trials: Trials, rank: int) -> str:
+def _describe_rank(trials: Trials, spectrum: np.ndarray) -> str:
+    rank = int((spectrum > np.finfo(np.float32).eps).sum())
     line = f"Rank {rank} of {trials.n_chans}"
     if not trials.is_covariance and trials.X.shape[-1] <= rank:
         return (
@@ -94,6 +96,8 @@ def _describe_rank(trials: Trials, rank: int) -> str:
         )
     if rank < trials.n_chans:
         return f"{line}: some channels are flat or follow from others, as after average referencing"
+    if spectrum.min() < _NEARLY_SINGULAR:
+        return f"{line}, but nearly singular, as after average referencing"
     return line
 
 
@@ -109,8 +113,8 @@ def _pooled_covariance(trials: Trials) -> np.ndarray:
     return total
 
 
-def _rank(covariance: np.ndarray) -> int:
-    """Of the correlations, so that channels in other units count, and to single precision."""
-    scale = np.sqrt(np.diagonal(covariance))
+def _spectrum(covariance: np.ndarray) -> np.ndarray:
+    """Relative eigenvalues of the correlations, so that channels in other units count."""
+    scale = np.sqrt(np.abs(np.diagonal(covariance)))
     values = np.linalg.eigvalsh(covariance / scale / scale[:, None])
-    return int((values > np.finfo(np.float32).eps * values.max(initial=0)).sum())
+    return values / values.max(initial=1)

@@ -2,14 +2,16 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from spdnet.data._text import read_text
+from spdnet.data._text import fold, read_text
 
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]?(?:[,;\t]|$))|%|//)')  # but not #N/A or #DIV/0!
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]?(?:[,;\t]|$))|%|//|```)')  # not #DIV/0!
+_ORNAMENT = re.compile(r'[-\s,;|"]+$|"?totals?"?[,;\t]', re.IGNORECASE)  # a rule, or a sum
 _EMPTY = re.compile(r'[\s,;|"]*')
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = {
@@ -38,6 +40,20 @@ class Table:
     def rows(self) -> Iterator[list[str]]:
         return map(self.split, self.lines)
 
+    def columns(self, *needed: Sequence[str]) -> tuple[list[int], dict[str, list[str]]] | None:
+        """Line numbers, and cells by folded name, below a header with a name from each group."""
+        rows = list(self.rows())
+        for start, row in enumerate(rows, 1):
+            header = [fold(cell) for cell in row]
+            if all(set(group) & set(header) for group in needed):
+                body = [i for i in range(start, len(rows)) if rows[i] != row]  # files joined
+                cells = {
+                    name: ["".join(rows[i][index : index + 1]) for i in body]
+                    for index, name in reversed(list(enumerate(header)))
+                }
+                return [self.numbers[i] for i in body], cells
+        return None
+
 
 def read_table(path: Path, encoding: str | None, notes: list[str], spaces: bool = False) -> Table:
     """``spaces`` allows runs of spaces as the separator, which would split labels of two words."""
@@ -45,8 +61,11 @@ def read_table(path: Path, encoding: str | None, notes: list[str], spaces: bool 
     declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)
     # A line that recurs is a label such as "#1", not a remark.
     remarks = Counter(line for line in lines if _COMMENT.match(line))
+    ornaments = Counter(line for line in lines if _ORNAMENT.match(line))
     table = Table([], [], {}, ",")
     for number, line in enumerate(lines, 1):
+        if ornaments.get(line) == 1:
+            continue
         if remarks.get(line) == 1 or (line in remarks and (spaces or not _has_word(line))):
             table.comments[number] = line
         elif not _EMPTY.fullmatch(line) and not (declared and number == 1):
@@ -94,7 +113,7 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     >>> parse_number("−1.234,5", ","), parse_number("1e3"), parse_number("left")
     (-1234.5, 1000.0, None)
     """
-    text = cell.strip().replace("−", "-")
+    text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
     if _GROUPED[decimal].fullmatch(text) and not text.lstrip("+-").startswith("0"):
         text = re.sub(rf"[^\d+\-{decimal}]", "", text)
     text = text.replace(decimal, ".")

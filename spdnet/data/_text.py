@@ -25,6 +25,8 @@ _SCRIPTS = {
     "cp950": "左右上下手腳雙休息靜舌目標非的想像運動",
     "cp949": "왼오른쪽손발휴식좌우양혀표적비",
 }
+_MIXED = "UTF-8 mixed with cp1252"
+_STRAY = re.compile("[\udc80-\udcff]")  # how surrogateescape keeps a byte that is not UTF-8
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 
 
@@ -43,6 +45,8 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
                 f"{path.name} is not UTF-8 and was read as {encoding}. "
                 "If names look wrong, set data.encoding."
             )
+        if encoding == _MIXED:
+            content, encoding = _mend(content), "utf-8"
     try:
         text = content.decode(encoding)
     except LookupError:
@@ -91,6 +95,9 @@ def _guess_encoding(content: bytes) -> str:
         return "utf-8"
     lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
     sample = b"\n".join(list(lines)[:1000])
+    escaped = sample.decode(errors="surrogateescape")
+    if len(re.findall("[\xa0-\xff]", escaped)) >= len(_STRAY.findall(escaped)):
+        return _MIXED  # edited on two systems
     familiar = {name: _share(_decodes(sample, name), letters) for name, letters in _SCRIPTS.items()}
     best = max(familiar, key=familiar.__getitem__)
     if _is_latin(sample):
@@ -101,6 +108,13 @@ def _guess_encoding(content: bytes) -> str:
 
     match = from_bytes(sample, cp_isolation=[*_SCRIPTS, "cp1250", "cp1252", "mac_roman"]).best()
     return match.encoding if match else "latin-1"
+
+
+def _mend(content: bytes) -> bytes:
+    def western(stray: re.Match[str]) -> str:
+        return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+
+    return _STRAY.sub(western, content.decode(errors="surrogateescape")).encode()
 
 
 def _is_latin(sample: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Continuous recordings as CSV, TSV or text: Muse, OpenBCI, and tables like theirs."""
+"""Continuous recordings with a column for each channel: Muse, OpenBCI, and tables like theirs."""
 
 import re
 import warnings
@@ -7,22 +7,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spdnet.data._columns import Columns, split_columns
+from spdnet.data._columns import Columns, matrix_columns, split_columns
+from spdnet.data._containers import ARRAY_SUFFIXES
 from spdnet.data._events import as_events, events_beside, marker_events
 from spdnet.data._matching import match_channels
 from spdnet.data._recipe import VOLTS, Recipe
-from spdnet.data._recording import (
-    Recording,
-    choose_channels,
-    is_electrode,
-    kind_by_name,
-    to_volts,
-)
+from spdnet.data._recording import Recording, choose_channels, is_electrode, kind_by_name, to_volts
 from spdnet.data._table import read_table
 from spdnet.data._text import fold
 
 _STATED_RATE = re.compile(
-    r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bsfreq|\bsrate|\bfs)(?: \(hz\))?[\s=:,;\"]+(\d+(?:[.,]\d+)?)",
+    r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bsfreq|\bsrate|\bfs)(?: \(hz\))?"
+    r"[\s=:,;\"]+(\d+(?:[.,]\d+)?)",
     re.IGNORECASE,
 )
 _STATED_UNIT = re.compile(r"[(\[]([uµμmn]?v)[)\]]", re.IGNORECASE)
@@ -31,10 +27,14 @@ _USUAL_RATES = np.array([100, 125, 128, 160, 200, 220, 250, 256, 500, 512, 1000,
 _PAUSE_SECONDS = 1.0
 
 
-def read_text_recording(
+def read_columns(
     path: Path, recipe: Recipe, notes: list[str], assumed_sfreq: float | None
 ) -> Recording:
-    columns = split_columns(read_table(path, recipe.encoding, notes, spaces=True))
+    """A text file, or a matrix in an array file."""
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        columns = matrix_columns(path, recipe)
+    else:
+        columns = split_columns(read_table(path, recipe.encoding, notes, spaces=True))
     names = columns.names or _names_without_header(columns, recipe)
     kinds = _kinds(columns, names)
     markers = [i for i, kind in enumerate(kinds) if kind == "marker"]
@@ -43,20 +43,35 @@ def read_text_recording(
         kinds[markers[0]] = "marker"
     picks = choose_channels(names, kinds, recipe, notes)
     data = np.stack([columns.numbers(i, names[i]) for i in picks])
+    codes = next((words for words in map(columns.words, markers) if (words != "").any()), None)
+    found = as_events([], []) if codes is None else marker_events(codes)
+    # Mind Monitor and others give an event a row of its own, which is no sample.
+    sampled = (
+        np.ones(data.shape[1], bool) if codes is None else (codes == "") | ~np.isnan(data).all(0)
+    )
+    found = found._replace(onsets=(np.cumsum(sampled) - sampled)[found.onsets])
 
-    measured, breaks = _timing(columns, names, kinds)
-    stated = _STATED_RATE.search(columns.preamble)
-    sfreq = recipe.sfreq or (stated and float(stated[1].replace(",", "."))) or measured
+    measured, breaks = _timing(columns, names, kinds, sampled)
+    sfreq = recipe.sfreq or _stated_rate(columns) or measured
+    if not sfreq and assumed_sfreq:
+        notes.append(
+            f"{path.name} does not state its rate: took the model's, {assumed_sfreq:g} Hz."
+        )
     if not (sfreq := sfreq or assumed_sfreq):
-        raise ValueError("It has no usable time stamps. Give the sampling rate: data.sfreq=…")
+        raise ValueError("It has neither a sampling rate nor time stamps. Give it: data.sfreq=…")
     if measured and abs(measured / sfreq - 1) > 0.05:
         notes.append(f"{path.name}: read at {sfreq:g} Hz, but its time stamps say {measured:g} Hz.")
 
     beside = None if recipe.marker else events_beside(path, sfreq, 0, recipe.encoding, notes)
-    found = (marker_events(columns.words(i)) for i in markers)
-    onsets, events = beside or next((own for own in found if len(own[0])), as_events([], []))
-    data = to_volts(data, recipe.unit or _stated_unit(columns, names, picks[0]), notes)
-    return Recording(data, sfreq, [names[i] for i in picks], onsets, events, breaks)
+    unit = recipe.unit or _stated_unit(columns, names, picks[0])
+    data = to_volts(data[:, sampled], unit, notes)
+    recording = Recording(data, sfreq, [names[i] for i in picks], breaks=breaks)
+    return recording.mark(beside or found, recipe)
+
+
+def _stated_rate(columns: Columns) -> float | None:
+    stated = _STATED_RATE.search(columns.preamble)
+    return float(stated[1].replace(",", ".")) if stated else None
 
 
 def _names_without_header(columns: Columns, recipe: Recipe) -> list[str]:
@@ -103,10 +118,12 @@ def _stated_unit(columns: Columns, names: list[str], index: int) -> str | None:
     return unit if unit in VOLTS else "uV" if "OpenBCI" in columns.preamble else None
 
 
-def _timing(columns: Columns, names: list[str], kinds: list[str]) -> tuple[float | None, list[int]]:
+def _timing(
+    columns: Columns, names: list[str], kinds: list[str], sampled: np.ndarray
+) -> tuple[float | None, list[int]]:
     """The sampling rate by the first column of time stamps that gives one, and its pauses."""
     for index in (i for i, kind in enumerate(kinds) if kind == "time"):
-        stamps = _stamps(columns, index, names[index])
+        stamps = _stamps(columns, index, names[index])[sampled]
         rows = np.flatnonzero(np.isfinite(stamps))
         if len(rows) < 2:
             continue
