@@ -1,0 +1,139 @@
+"""The self-contained pages that ``train``, ``evaluate`` and a multirun write."""
+
+import math
+import os
+import platform
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+from importlib import metadata
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
+
+import jinja2
+import yaml
+
+import spdnet
+from spdnet.data import Trials
+from spdnet.data._output import atomic_path
+from spdnet.viz._model_panels import model_panels
+from spdnet.viz._paired import pair_runs
+from spdnet.viz._run import SCORE_NAMES, Run
+from spdnet.viz._score_panels import difference_panel, history_panels, score_panels, subject_panels
+
+if TYPE_CHECKING:
+    from spdnet.inference import Decoder
+
+__all__ = ["Run", "write_comparison", "write_report"]
+
+_LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn", "numba", "geoopt", "lightning", "mne")
+
+
+def _versions() -> dict[str, str]:
+    versions = {"spdnet": spdnet.__version__, "Python": platform.python_version()}
+    for name in _LIBRARIES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions | {"system": f"{platform.system()} {platform.machine()}"}
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return "–" if math.isnan(value) else f"{value:.3f}"
+    return "–" if value is None else str(value)
+
+
+def _points(difference: float) -> str:
+    return f"{100 * difference:+.1f}".replace("-", "−")
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes paths, tuples and whatever else a config holds."""
+
+
+_Dumper.add_multi_representer(object, lambda dumper, value: dumper.represent_str(str(value)))
+
+
+def _as_yaml(config: Mapping[str, Any]) -> str:
+    return yaml.dump(dict(config), Dumper=_Dumper, allow_unicode=True, sort_keys=False)
+
+
+def _write(path: str | os.PathLike[str], template: str, **content: Any) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("spdnet.viz"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(cell=_cell, points=_points, yaml=_as_yaml, percent="{:.1%}".format)
+    page = environment.get_template(template).render(
+        score_names=SCORE_NAMES,
+        versions=_versions(),
+        written=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
+        **content,
+    )
+    with atomic_path(path) as temporary:
+        # A file name in a legacy encoding reaches Python as text that UTF-8 cannot hold.
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    run: Run,
+    *,
+    decoder: "Decoder | None" = None,
+    trials: Trials | None = None,
+    history: Mapping[str, Sequence[float]] | None = None,
+) -> None:
+    """One run's page. ``trials`` are those that ``decoder`` was fitted on."""
+    _write(
+        path,
+        "report.html",
+        run=run,
+        columns=list(dict.fromkeys(key for fold in run.folds for key in fold)),
+        score_panels=score_panels(run),
+        history_panels=list(history_panels(history or {})),
+        model_panels=[] if decoder is None or trials is None else model_panels(decoder, trials),
+    )
+
+
+def _with_distinct_names(runs: Sequence[Run]) -> list[Run]:
+    counts = Counter(run.name for run in runs)
+    return [
+        run if counts[run.name] == 1 else replace(run, name=f"{run.name} #{i}")
+        for i, run in enumerate(runs)
+    ]
+
+
+def _link(target: str | os.PathLike[str], page: str | os.PathLike[str]) -> str:
+    relative = os.path.relpath(Path(target).resolve(), Path(page).resolve().parent)
+    return quote(os.fsencode(Path(relative).as_posix()))
+
+
+def write_comparison(
+    path: str | os.PathLike[str],
+    runs: Sequence[Run],
+    reports: Sequence[str | os.PathLike[str]] | None = None,
+) -> None:
+    """One page for several runs, which links to ``reports``, their own pages."""
+    if not runs:
+        raise ValueError("There are no finished runs to compare.")
+    runs = _with_distinct_names(runs)
+    links = [None] * len(runs) if reports is None else [_link(each, path) for each in reports]
+    ranked = sorted(zip(runs, links, strict=True), key=lambda row: -row[0].pooled().value)
+    pairings = pair_runs(runs)
+    _write(
+        path,
+        "comparison.html",
+        ranked=ranked,
+        pairings=[(pairing, difference_panel(pairing)) for pairing in pairings],
+        all_paired=len(pairings) == 1 and len(pairings[0].differences) == len(runs) - 1,
+        subject_panels=list(subject_panels([run for run, _ in ranked])),
+        shared_lines=[line for line in runs[0].summary if all(line in run.summary for run in runs)],
+    )

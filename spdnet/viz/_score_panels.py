@@ -1,0 +1,80 @@
+"""The report's figures of scores."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from spdnet.viz._paired import Pairing, plot_differences
+from spdnet.viz._panels import Panel, render
+from spdnet.viz._run import SCORE_NAMES, Run
+from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_scores
+
+_PARTS = {"train": "training", "val": "validation"}
+_MOST_MARKS_IN_A_COLUMN = 24
+
+
+def _subjects(run: Run) -> list[str]:
+    return [str(fold.get("subject", "all")) for fold in run.folds]
+
+
+def _draw_confusion(run: Run, ax: Axes) -> str:
+    plot_confusion(run.y_true, run.y_pred, ax=ax)
+    return "Counts of held-out trials. The shade is the share of the true class."
+
+
+def _draw_scores(runs: Sequence[Run], ax: Axes) -> str:
+    first = runs[0]
+    key = first.main_score if first.mean(first.main_score) is not None else "accuracy"
+    owners = np.repeat(range(len(runs)), [len(run.folds) for run in runs])
+    values = np.concatenate([run.column(key) for run in runs])
+    scores = {run.name: np.where(owners == i, values, np.nan) for i, run in enumerate(runs)}
+    chances = {run.chance(key) for run in runs}
+    plot_scores(
+        scores if len(runs) > 1 else values,
+        [subject for run in runs for subject in _subjects(run)],
+        chance=chances.pop() if len(chances) == 1 else None,
+        label=SCORE_NAMES[key],
+        ax=ax,
+    )
+    return "A large mark is a subject's mean; the small ones are its folds."
+
+
+def subject_panels(runs: Sequence[Run]) -> Iterator[Panel]:
+    if any(len(run.folds) > 1 for run in runs):
+        n_subjects = len({subject for run in runs for subject in _subjects(run)})
+        is_wide = len(runs) > 1 or n_subjects > _MOST_MARKS_IN_A_COLUMN
+        yield render("Scores by subject", partial(_draw_scores, runs), is_wide=is_wide)
+
+
+def score_panels(run: Run) -> list[Panel]:
+    return [render("Confusion matrix", partial(_draw_confusion, run)), *subject_panels([run])]
+
+
+def _draw_curves(quantity: str, curves: Mapping[str, Any], ax: Axes) -> str:
+    plot_learning_curves(curves, ax=ax).set_ylabel(quantity)
+    if "validation" in curves:
+        return "The validation trials are set aside from the training part."
+    return "Measured on the training trials."
+
+
+def history_panels(history: Mapping[str, Any]) -> Iterator[Panel]:
+    """A figure for each quantity: ``train_loss`` and ``val_loss`` share one."""
+    quantities: dict[str, dict[str, Any]] = {}
+    for key, values in history.items():
+        part, _, quantity = key.partition("_")
+        if part in _PARTS and len(values):
+            quantities.setdefault(quantity.replace("_", " "), {})[_PARTS[part]] = values
+    for quantity, curves in quantities.items():
+        yield render(f"Learning curve: {quantity}", partial(_draw_curves, quantity, curves))
+
+
+def difference_panel(pairing: Pairing) -> Panel:
+    def draw(ax: Axes) -> str:
+        plot_differences(pairing, ax)
+        return "A line that crosses zero leaves the order of the two runs open."
+
+    title = f"Difference in {SCORE_NAMES[pairing.score]} from {pairing.best}"
+    return render(title, draw, height=0.9 + 0.3 * len(pairing.differences), is_wide=True)
