@@ -5,5 +5,6 @@ from spdnet.models._graph_cspnet import GraphCSPNet
 from spdnet.models._spdnet import SPDNet
 from spdnet.models._tensor_cspnet import TensorCSPNet
 from spdnet.models._tsmnet import TSMNet
+from spdnet.models._warm_start import warm_start
 
-__all__ = ["DiagonalNet", "GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet"]
+__all__ = ["DiagonalNet", "GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet", "warm_start"]
