@@ -22,8 +22,12 @@ _BLIND_STEPS = 20
 _PATIENCE = 5
 
 
+def largest(residuals: Tensor) -> float:
+    return residuals.max().item() if residuals.numel() else 0.0
+
+
 class Progress:
-    """Tells when residuals of shape (...) are all small, or stuck at the rounding level."""
+    """Tells when the residual is small, or stuck at the rounding level."""
 
     def __init__(self, subject: str, dtype: torch.dtype, tolerance: float) -> None:
         self.subject, self.tolerance = subject, tolerance
@@ -32,8 +36,7 @@ class Progress:
         self.best = math.inf
         self.steps = self.idle_steps = 0
 
-    def is_done(self, residuals: Tensor) -> bool:
-        residual = residuals.max().item() if residuals.numel() else 0.0
+    def is_done(self, residual: float) -> bool:
         self.steps += 1
         self.idle_steps = 0 if residual < self.best else self.idle_steps + 1
         self.best = min(self.best, residual)
@@ -56,7 +59,8 @@ def _iterate(step: Step, M: Tensor, subject: str) -> Tensor:
     progress = Progress(subject, M.dtype, 1e-6 if M.dtype == torch.float32 else 1e-13)
     while True:
         previous, M = M, step(M)
-        if progress.is_done(frobenius_norm(M - previous) / frobenius_norm(M).clamp_min(1e-37)):
+        change = frobenius_norm(M - previous) / frobenius_norm(M).clamp_min(1e-37)
+        if progress.is_done(largest(change)):
             return M
 
 

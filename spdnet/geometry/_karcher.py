@@ -1,18 +1,25 @@
 """The Karcher mean: the M at which Σ wᵢ log(M^−½ Xᵢ M^−½) vanishes."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from spdnet.geometry._chunks import slices, sum_weighted, weighted_sum
-from spdnet.geometry._fixed_point import Progress, fixed_point
+from spdnet.geometry._fixed_point import Progress, fixed_point, largest
 from spdnet.linalg._functions import exp, invert_lower, log, roots, whitener
-from spdnet.linalg._products import congruence, mean_eigenvalue, product
+from spdnet.linalg._products import congruence, identity_like, mean_eigenvalue, product
 
 _SUBJECT = "The Riemannian mean"
-# On the root mean square of the residual's eigenvalues. One more step follows the last check.
-_TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-9}
+# On the root mean square of the residual's eigenvalues, as expected after the last step: the
+# residual before it, times the rate at which it has been falling.
+_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
+_BEST_RATE = 0.02
+_FLOAT32_REACH = 2e-6
+_WORTH_FLOAT32 = 20_000
+
+_MeanLog = Callable[[Tensor, torch.dtype], Tensor]
 
 
 def _inner(A: Tensor, B: Tensor) -> Tensor:
@@ -30,52 +37,83 @@ def _safe_step(X: Tensor, weights: Tensor, M: Tensor) -> Tensor:
     return congruence(exp(length * weighted_sum(logs, weights)), root)
 
 
-def _mean_log(X: Tensor, weights: Tensor, shape: torch.Size) -> Callable[[Tensor], Tensor]:
+def _mean_log(X: Tensor, weights: Tensor, shape: torch.Size) -> _MeanLog:
     """W ↦ Σ wᵢ log(Wᵀ Xᵢ W) for W of the given shape, spending nothing on zero weights."""
+
+    def logs(matrices: Tensor, W: Tensor, dtype: torch.dtype) -> Tensor:
+        return log(congruence(matrices, W).to(dtype)).to(X.dtype)
+
     if shape[:-2].numel() == X.shape[:-3].numel():
-        return lambda W: sum_weighted(lambda x: log(congruence(x, W.unsqueeze(-3))), X, weights)
+        return lambda W, dtype: sum_weighted(lambda x: logs(x, W.unsqueeze(-3), dtype), X, weights)
     # Several means share the matrices: list the pairs of a mean and a matrix that count.
     weights = weights.expand(*shape[:-2], -1)
-    X = X.expand(*shape[:-2], -1, -1, -1)
     pairs = weights.nonzero(as_tuple=True)
-    owners = weights.flatten(0, -2).nonzero()[:, 0]
-    parts = slices(X.new_empty((), device=X.device).expand(len(owners), *shape[-2:]))
+    owners, shares = weights.flatten(0, -2).nonzero()[:, 0], weights[pairs][:, None, None]
+    parts = slices(X.new_empty(()).expand(len(owners), *shape[-2:]))
 
-    def mean_log(W: Tensor) -> Tensor:
-        W = W.flatten(0, -3)
-        total = torch.zeros_like(W, memory_format=torch.contiguous_format)
+    def pick(part: slice) -> Tensor:
+        if X.ndim == 3:
+            return X.index_select(0, pairs[-1][part])
+        return X.expand(*shape[:-2], -1, -1, -1)[tuple(axis[part] for axis in pairs)]
+
+    def mean_log(W: Tensor, dtype: torch.dtype) -> Tensor:
+        W = W.flatten(0, -3).contiguous()
+        total = torch.zeros_like(W)
         for part in parts:
-            index = tuple(axis[part] for axis in pairs)
-            logs = log(congruence(X[index], W[owners[part]]))
-            total.index_add_(0, owners[part], logs.mul_(weights[index][:, None, None]))
+            terms = logs(pick(part), W.index_select(0, owners[part]), dtype).mul_(shares[part])
+            total.index_add_(0, owners[part], terms)
         return total.reshape(shape)
 
     return mean_log
 
 
+def _traceless(S: Tensor) -> Tensor:
+    return S - mean_eigenvalue(S)[..., None, None] * identity_like(S)
+
+
+def _first_length(residual: Tensor) -> Tensor:
+    """One over the typical curvature, from the residual at the arithmetic mean.
+
+    Logs of variance v leave a residual of about −v/2 there, and give a Hessian near 1 + v/6.
+    """
+    return (1 - mean_eigenvalue(residual).clamp_max(0)[..., None, None] / 1.5).rsqrt()
+
+
 def _descend(X: Tensor, weights: Tensor, start: Tensor) -> Tensor:
-    """Gradient descent with Barzilai–Borwein steps.
+    """Gradient descent with Barzilai–Borwein steps, from the arithmetic mean.
 
     It moves a whitener W (M = W⁻ᵀ W⁻¹) rather than M. In that moving frame parallel transport
-    is the identity, so successive gradients can be compared directly.
+    is the identity, so successive gradients can be compared directly. The trace, along which the
+    Hessian is exactly 1, takes the full step. Far from the limit, float32 logs are good enough.
     """
     mean_log = _mean_log(X, weights, start.shape)
     progress = Progress(_SUBJECT, X.dtype, _TOLERANCE[X.dtype])
+    dtype = torch.float32 if X.numel() >= _WORTH_FLOAT32 else X.dtype
     W = whitener(start)
-    factor = invert_lower(W.mT)
-    residual = mean_log(W)
-    length = torch.ones_like(residual[..., :1, :1])
+    factor, previous, previous_size = invert_lower(W.mT), None, 0.0
     while True:
-        half_step = length / 2 * residual
+        residual = mean_log(W, dtype)
+        size = math.sqrt(largest(_inner(residual, residual)) / X.shape[-1])
+        if not math.isfinite(size) and dtype != X.dtype:
+            dtype = X.dtype
+            continue
+        shape = _traceless(residual)
+        if previous is None:
+            length = _first_length(residual)
+        else:
+            change = previous - shape
+            # The Hessian is at least 1, so no good step is longer than that.
+            length = length * _inner(previous, change) / _inner(change, change)
+            length = length.nan_to_num(1.0).clamp(0.02, 1)
+        half_step = (residual + (length - 1) * shape) / 2
         forward, backward = exp(torch.stack([half_step, -half_step]))
         factor, W = product(factor, forward), product(W, backward)
-        if progress.is_done((_inner(residual, residual) / X.shape[-1]).sqrt()):
+        rate = min(size / previous_size, 1) if previous_size else 1
+        if dtype == X.dtype and progress.is_done(size * max(rate, _BEST_RATE)):
             return product(factor, factor.mT)
-        previous, residual = residual, mean_log(W)
-        change = previous - residual
-        # The Hessian is at least 1, so no good step is longer than that.
-        length = length * _inner(previous, change) / _inner(change, change)
-        length = length.nan_to_num(1.0).clamp(0.02, 1)
+        if size * rate < _FLOAT32_REACH or (previous_size and rate > 0.5):
+            dtype = X.dtype
+        previous, previous_size = shape, size
 
 
 def karcher_mean(X: Tensor, weights: Tensor) -> Tensor:

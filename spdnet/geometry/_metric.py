@@ -51,7 +51,11 @@ class Metric(ABC):
     def distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
         return root(self.squared_distances(X, prototypes))
 
-    def to_tangent(self, X: Tensor, base: Tensor) -> Tensor:
+    def tangent_frame(self, base: Tensor) -> Tensor:
+        """What `to_tangent` needs of the base, for callers that map to one base many times."""
+        return base
+
+    def to_tangent(self, X: Tensor, base: Tensor, frame: Tensor | None = None) -> Tensor:
         """Feature vectors (..., n(n + 1)/2) for a linear model."""
         return vectorize(self.log_map(X, base))
 

@@ -56,9 +56,12 @@ class Riemann(Metric):
         root, inverse_root = roots(start)
         return congruence(V, product(inverse_root, sqrt(congruence(end, inverse_root)), root))
 
-    def to_tangent(self, X: Tensor, base: Tensor) -> Tensor:
+    def tangent_frame(self, base: Tensor) -> Tensor:
+        return invsqrt(base)
+
+    def to_tangent(self, X: Tensor, base: Tensor, frame: Tensor | None = None) -> Tensor:
         # Whitened, so that the vector's norm is the distance.
-        return vectorize(log(whiten(X, base)))
+        return vectorize(log(congruence(X, self.tangent_frame(base) if frame is None else frame)))
 
     def from_tangent(self, v: Tensor, base: Tensor) -> Tensor:
         return congruence(exp(unvectorize(v)), sqrt(base))

@@ -53,36 +53,40 @@ def _survey_in_lanes(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -
 
 
 def _survey(X: Tensor, definite: bool) -> Tensor:
-    """For X (N, n, n), rows of the largest entry, the asymmetry and, if asked, the least pivot."""
-    n = X.shape[-1]
-    chunks = X.split(max(1, _CHUNK_ELEMENTS // n**2))
-    if not uses_kernel(X, smallest_batch=1):
-        return torch.cat([_survey_in_torch(chunk, definite) for chunk in chunks], 1)
-    if len(chunks) > 1 and not X.is_contiguous():
+    """For X (..., n, n), rows of the largest entry, the asymmetry and maybe the least pivot."""
+    n, in_lanes = X.shape[-1], uses_kernel(X, smallest_batch=1)
+    if X.numel() > max(_CHUNK_ELEMENTS, n * n) and not (in_lanes and X.is_contiguous()):
+        chunks = X.reshape(-1, n, n).split(max(1, _CHUNK_ELEMENTS // n**2))
         return torch.cat([_survey(chunk, definite) for chunk in chunks], 1)
-    rows = X.new_empty(2 + definite, len(X))
+    if not in_lanes:
+        return _survey_in_torch(X.reshape(-1, n, n), definite)
+    rows = X.new_empty(2 + definite, X.numel() // n**2)
     _survey_in_lanes(X, None, *(*rows.unbind(), None)[:3])
     return rows
 
 
-def find_faults(X: Tensor, definite: bool = True) -> Tensor:
-    """One code for each matrix, of shape (...): `SOUND`, which is zero, or its gravest fault."""
+def _fault_codes(X: Tensor, definite: bool) -> np.ndarray:
     if X.numel() == 0:
-        return X.new_zeros(X.shape[:-2], dtype=torch.uint8)
+        return np.zeros(X.shape[:-2], np.uint8)
     X = promote(X.detach())
     # NumPy takes a fifth of torch's time for each of these small steps.
-    largest, asymmetry, *pivots = _survey(X.reshape(-1, *X.shape[-2:]), definite).cpu().numpy()
+    largest, asymmetry, *pivots = _survey(X, definite).cpu().numpy()
     faults = np.zeros(len(largest), np.uint8)
     if definite:
         faults[pivots[0] <= _smallest_pivot(X)] = NOT_DEFINITE
     faults[asymmetry > _ASYMMETRY * largest] = ASYMMETRIC
     faults[largest == 0] = ALL_ZERO
     faults[~np.isfinite(largest)] = NOT_FINITE
-    return torch.from_numpy(faults.reshape(X.shape[:-2])).to(X.device)
+    return faults.reshape(X.shape[:-2])
+
+
+def find_faults(X: Tensor, definite: bool = True) -> Tensor:
+    """One code for each matrix, of shape (...): `SOUND`, which is zero, or its gravest fault."""
+    return torch.from_numpy(_fault_codes(X, definite)).to(X.device)
 
 
 def may_fall_below(X: Tensor, floor: Tensor) -> Tensor:
-    """Which CPU matrices (N, n, n) have an eigenvalue that is not clearly above their floor (N,)."""
+    """Which CPU matrices (N, n, n) have an eigenvalue not clearly above their floor (N,)."""
     pivots = X.new_empty(len(X))
     _survey_in_lanes(X, floor.to(X.dtype).contiguous(), None, None, pivots)
     return pivots <= _smallest_pivot(X)
@@ -135,5 +139,5 @@ def refuse(X: Tensor, unfit: Tensor) -> None:
 def check_matrices(X: Tensor, definite: bool = True) -> None:
     """Refuse matrices that are not finite, non-zero, symmetric and, if asked, positive definite."""
     check_square(X)
-    if can_read(X):
-        refuse(X, find_faults(X, definite))
+    if can_read(X) and (faults := _fault_codes(X, definite)).any():
+        refuse(X, torch.from_numpy(faults))

@@ -25,7 +25,7 @@ event.register("numba:compile", _Notice())
 
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    """Numba caches beside the source or else in the user's cache folder; neither may be writable."""
+    """Numba caches beside the source or in the user's cache folder; neither may be writable."""
     try:
         return compiler(cache=True)(function)
     except RuntimeError as error:

@@ -26,7 +26,7 @@ Matrix = tuple[Row, int, int]
 def _multiply_panel(
     A: Matrix, B: Row, b_row: int, C: Row, c_row: int, rows: int, inner: int, panel: Row
 ) -> None:
-    """C = A B, for B and C one vector wide. B is copied, as its strides may collide in the cache."""
+    """C = A B, for B and C one vector wide. B is copied, as its rows may collide in the cache."""
     a, a_row, a_column = A
     for k in range(inner):
         panel[k] = read_row(panel, offset(B, k * b_row))

@@ -41,7 +41,7 @@ def survey(
     asymmetry: Row,
     pivots: Row,
 ) -> None:
-    """Measure X[first:last] − shift I. The shift, or the outputs that are not wanted, may be null."""
+    """Measure X[first:last] − shift I. The shift and the unwanted outputs may be null."""
     n = sizes[0]
     square, slot = work, offset(work, n * n)
     A = offset(slot, 1)

@@ -1,7 +1,7 @@
 """Run a kernel over a batch: compile it on first use, and spread the batch over threads.
 
-A kernel is ``kernel(first, last, sizes, work, *tensors)``. It handles the items from ``first`` up to
-``last``. ``sizes`` is a row of integers, and ``work`` a row of lanes for its own use.
+A kernel is ``kernel(first, last, sizes, work, *tensors)``. It handles the items from ``first`` up
+to ``last``. ``sizes`` is a row of integers, and ``work`` a row of lanes for its own use.
 """
 
 import ctypes

@@ -2,12 +2,12 @@
 
 import math
 from contextlib import nullcontext
-from functools import reduce
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
 
-from spdnet.linalg._backend import allows_kernels
+from spdnet.linalg._backend import allows_kernels, is_traced
 from spdnet.linalg._small_products import (
     kernel_congruence,
     kernel_product,
@@ -94,18 +94,24 @@ def mean_eigenvalue(X: Tensor) -> Tensor:
     return X.diagonal(dim1=-2, dim2=-1).mean(-1)
 
 
-def _triangle(n: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Rows, columns and weights of the upper triangle, row by row."""
-    rows, columns = torch.triu_indices(n, n, device=like.device)
-    on_diagonal = (rows == columns).to(like.dtype)
-    return rows, columns, on_diagonal + (1 - on_diagonal) * math.sqrt(2)
+def _make_triangle(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    rows, columns = torch.triu_indices(n, n, device=device)
+    on_diagonal = (rows == columns).to(dtype)
+    return rows, columns, rows * n + columns, on_diagonal + (1 - on_diagonal) * math.sqrt(2)
+
+
+_kept_triangle = lru_cache(maxsize=32)(torch.inference_mode(False)(_make_triangle))
+
+
+def _triangle(n: int, like: Tensor) -> tuple[Tensor, ...]:
+    """Rows, columns, flat positions and weights of the upper triangle, row by row."""
+    return (_make_triangle if is_traced() else _kept_triangle)(n, like.dtype, like.device)
 
 
 def vectorize(X: Tensor) -> Tensor:
     """The upper triangle, with off-diagonals times √2 so that it has X's Frobenius norm."""
-    n = X.shape[-1]
-    rows, columns, weights = _triangle(n, X)
-    return X.flatten(-2).index_select(-1, rows * n + columns) * weights
+    _, _, positions, weights = _triangle(X.shape[-1], X)
+    return X.flatten(-2).index_select(-1, positions) * weights
 
 
 def unvectorize(v: Tensor) -> Tensor:
@@ -114,7 +120,7 @@ def unvectorize(v: Tensor) -> Tensor:
     n = (math.isqrt(8 * length + 1) - 1) // 2
     if n * (n + 1) // 2 != length:
         raise ValueError(f"Expected vectors of length n(n + 1)/2, got shape {tuple(v.shape)}.")
-    rows, columns, weights = _triangle(n, v)
+    rows, columns, _, weights = _triangle(n, v)
     position = rows.new_zeros(n, n)
     position[rows, columns] = position[columns, rows] = torch.arange(length, device=v.device)
     return (v / weights)[..., position]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
+from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._eigh import compose, decompose
 from spdnet.linalg._products import congruence, symmetrize
 
@@ -71,6 +72,8 @@ _SCALARS = {
 
 def lift_rounding(values: Tensor) -> Tensor:
     """Make positive the ascending eigenvalues that only rounding took to zero or below."""
+    if allows_kernels(values) and values.numel() and values.min().item() > 0:
+        return values
     precision = torch.finfo(values.dtype)
     noise = values[..., -1:].detach() * precision.eps
     rounded_away = (values <= 0) & (values >= noise * (-4 * values.shape[-1]))

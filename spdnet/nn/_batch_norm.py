@@ -77,7 +77,7 @@ class RunningStatistics(nn.Module):
 
 
 class RiemannianBatchNorm(RunningStatistics):
-    """X ↦ G^½ B^−½ X B^−½ G^½ for X (..., n, n), pooled over all leading axes (Brooks et al., 2019).
+    """X ↦ G^½ B^−½ X B^−½ G^½ for X (..., n, n), over all leading axes (Brooks et al., 2019).
 
     B is the batch's mean in training and the running mean R ← R #_momentum B in evaluation. The
     learnt bias is G = exp(``bias``), so any optimizer keeps it definite. With ``scale_variance``,

@@ -62,7 +62,7 @@ class DomainBatchNorm(RunningStatistics):
         return exp(self.forward_log(X, domain))
 
     def forward_log(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
-        """The logarithm of the output, which saves the two decompositions of a `LogEig` after it."""
+        """The logarithm of the output, which saves two decompositions before a `LogEig`."""
         shape = X.shape
         X = admit(X, self.num_features).reshape(-1, self.num_features, self.num_features)
         index = self._index(domain, shape, X)

@@ -45,3 +45,19 @@ def test_the_second_derivative_raises():
 def test_the_median_agrees_with_pyriemann():
     X = random_spd(15, n=5)
     assert relative_error(median(X), median_riemann(X.numpy(), tol=1e-10, maxiter=500)) < 1e-7
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e-8, 0.3])
+def test_float32_passes_leave_a_float64_result(spread):
+    centre = random_spd(n=20, cond=1e6).numpy()
+    factor = np.linalg.cholesky(centre)
+    noise = spread * torch.randn(60, 20, 20, dtype=torch.float64)
+    logs = noise + noise.mT - (noise + noise.mT).mean(0)
+    found = mean(torch.from_numpy(factor @ logs.matrix_exp().numpy() @ factor.T)).numpy()
+    assert np.abs(np.log(scipy.linalg.eigvalsh(found, centre))).max() < 1e-8
+
+
+def test_scales_beyond_float32_average():
+    scales = torch.tensor([1e-60, 1e60], dtype=torch.float64).repeat(30)[:, None, None]
+    X = random_spd(60, n=20)
+    assert relative_error(mean(X * scales), mean(X)) < 1e-8

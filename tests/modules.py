@@ -1,0 +1,60 @@
+"""Every layer and network, small, with an input that it takes."""
+
+import torch
+
+from helpers import random_spd
+from spdnet import models, nn
+
+NODES = [[8, 12, 0, 1], [8, 12, 1, 2], [12, 16, 0, 1]]
+
+
+def _matrices(*depth):
+    return lambda batch, dtype: random_spd(batch, *depth, n=4, dtype=dtype)
+
+
+def _signals(batch, dtype):
+    return torch.randn(batch, 4, 24, generator=torch.Generator().manual_seed(0)).to(dtype)
+
+
+LAYERS = {
+    "Covariance": (nn.Covariance, _signals),
+    "Covariance-lwf": (lambda: nn.Covariance("lwf"), _signals),
+    "Covariance-oas": (lambda: nn.Covariance("oas"), _signals),
+    "Shrinkage": (nn.Shrinkage, _matrices()),
+    "BiMap": (lambda: nn.BiMap(4, 3), _matrices()),
+    "BiMap-wider-depthwise": (lambda: nn.BiMap(4, 5, depthwise=2), _matrices(2)),
+    "ReEig": (lambda: nn.ReEig(0.6), _matrices()),
+    "LogEig": (nn.LogEig, _matrices()),
+    "LogEig-floor": (lambda: nn.LogEig(0.6), _matrices()),
+    "ExpEig": (nn.ExpEig, lambda batch, dtype: _matrices()(batch, dtype) / 5),
+    "NewtonSchulzSqrt": (nn.NewtonSchulzSqrt, _matrices()),
+    "Vectorize": (nn.Vectorize, _matrices()),
+    "RiemannianBatchNorm": (lambda: nn.RiemannianBatchNorm(4), _matrices()),
+    "RiemannianBatchNorm-variance": (
+        lambda: nn.RiemannianBatchNorm(4, scale_variance=True),
+        _matrices(),
+    ),
+    "DomainBatchNorm": (lambda: nn.DomainBatchNorm(4), _matrices()),
+    "DiagonalAJD": (lambda: nn.DiagonalAJD(4), _matrices()),
+}
+NETWORKS = {
+    "SPDNet": (lambda: models.SPDNet(4, 2, dims=(3, 2)), _matrices()),
+    "SPDNet-batch-norm": (lambda: models.SPDNet(4, 2, dims=(3,), batch_norm=True), _matrices()),
+    "TensorCSPNet": (lambda: models.TensorCSPNet(4, 2, n_bands=3, n_windows=2), _matrices(2, 3)),
+    "GraphCSPNet": (lambda: models.GraphCSPNet(4, 2, NODES), _matrices(3)),
+    "TSMNet": (lambda: models.TSMNet(4, 2, kernel_size=5, n_spatial=6, n_features=3), _signals),
+    "DiagonalNet": (lambda: models.DiagonalNet(4, 2), _matrices()),
+}
+MODULES = LAYERS | NETWORKS
+
+
+def build(name, dtype=torch.float64, batch=6):
+    make, draw = MODULES[name]
+    return make().to(dtype), draw(batch, dtype)
+
+
+def output_and_gradients(module, X):
+    """The output, then the gradients of a fixed function of it for the input and parameters."""
+    X = X.detach().requires_grad_()
+    Y = module(X)
+    return Y, *torch.autograd.grad(Y.sin().sum(), [X, *module.parameters()])
