@@ -6,17 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from spdnet.viz._inputs import as_numbers, group_by
-from spdnet.viz._style import add_legend, colors, name_ticks, prepare
+from spdnet.viz._style import add_legend, colors, name_ticks, prepare, ramp
 
 
 def _draw_histograms(
     ax: Axes, symbols: np.ndarray, groups: dict[str, np.ndarray], palette: list[str]
 ) -> None:
     """Each class's use of the symbols, level with its trials."""
-    side = prepare(ax.inset_axes((1.04, 0, 0.3, 1)))
+    side = prepare(ax.inset_axes((1.08, 0, 0.3, 1)))
     top = 0
     for rows in groups.values():
         shares = np.bincount(symbols[rows].ravel(), minlength=len(palette)) / symbols[rows].size
@@ -26,7 +26,8 @@ def _draw_histograms(
         top += len(rows)
     side.set(ylim=(top, 0), yticks=[], xlabel="share")
     side.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    side.locator_params(axis="x", nbins=2)
+    side.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10], prune="lower"))
+    side.set_xlim(0, 1.25 * side.get_xlim()[1])  # room for the last label
 
 
 def plot_symbols(
@@ -50,7 +51,8 @@ def plot_symbols(
     count = numbers.max() + 1 if n_symbols is None else n_symbols
     if not ((numbers >= 0) & (numbers < count) & (numbers == numbers.round())).all():
         raise ValueError("Symbols must be whole numbers from 0 to n_symbols − 1.")
-    symbols, palette = numbers.astype(int), colors(int(count))
+    # A quantizer numbers its prototypes by rising power, so the colours have an order too.
+    symbols, palette = numbers.astype(int), ramp("viridis", int(count))
     groups, n_windows = group_by(y, len(symbols)), symbols.shape[1]
     centres = np.arange(n_windows) if times is None else as_numbers(times, "times", "windows")
     if len(centres) != n_windows:

@@ -25,7 +25,7 @@ from spdnet.viz._panels import Panel, render
 
 # These bound a report's time: the trials that are drawn, the numbers in their features, and the
 # sum of n³ over the pairs of matrices for which the Riemannian distance is computed.
-_MOST_TRIALS, _FEWEST_TRIALS, _MOST_ELEMENTS, _MOST_PAIR_WORK = 200, 48, 2**22, 6e9
+_MOST_TRIALS, _FEWEST_TRIALS, _MOST_ELEMENTS, _MOST_PAIR_WORK = 150, 48, 2**22, 3e9
 _MOST_PATTERNS = 8
 
 
@@ -174,7 +174,7 @@ def _draw_symbols(fitted: _Fitted, ax: Axes) -> str:
     plot_symbols(symbols, fitted.sample.y, n_symbols=coder.n_prototypes, times=times, ax=ax)
     return (
         f"A row for each of {fitted.which}; the colour is the prototype nearest to each window. "
-        "The bars are each class's histogram."
+        "Lighter ones have more power. The bars are each class's histogram."
     )
 
 

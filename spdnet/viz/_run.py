@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,15 @@ SCORE_NAMES = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
     "roc_auc": "ROC-AUC",
+}
+
+_WORDS = {
+    "hold_out": "Tested on trials held out from training",
+    "within_session": "Cross-validated within each session",
+    "cross_session": "Cross-validated on one left-out session at a time",
+    "cross_subject": "Cross-validated on one left-out subject at a time",
+    "adapt=false": "without adapting to the test trials (adapt=false)",
+    "adapt=true": "after adapting to the unlabelled test trials (adapt=true)",
 }
 
 # Beyond this ratio between class sizes, accuracy mostly measures the largest class.
@@ -32,7 +42,10 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """``folds`` has a row of scores a fold; the four sequences have an entry a held-out trial."""
+    """``folds`` has a row of scores a fold; the four sequences have an entry a held-out trial.
+
+    ``intervals`` has each score's 95% interval over the subjects, or over one subject's folds.
+    """
 
     name: str
     folds: Sequence[Mapping[str, Any]]
@@ -43,6 +56,23 @@ class Run:
     protocol: str = "held-out trials"
     summary: Sequence[str] = ()
     config: Mapping[str, Any] = field(default_factory=dict)
+    intervals: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
+
+    @property
+    def setting(self) -> str:
+        """The protocol in words."""
+        return ", ".join(_WORDS.get(part, part) for part in self.protocol.split(", "))
+
+    @property
+    def source(self) -> str:
+        """A short name for the data; empty if the config has none."""
+        data = self.config.get("data") or {}
+        if data.get("dataset") or isinstance(data.get("path"), str):
+            return str(data.get("dataset") or PurePath(data["path"]).name)
+        return "simulated EEG" if data.get("name") == "simulated" else data.get("name", "")
+
+    def fold_names(self, key: str) -> list[str]:
+        return [str(fold.get(key, "all")) for fold in self.folds]
 
     @cached_property
     def labels(self) -> np.ndarray:

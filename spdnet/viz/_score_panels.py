@@ -16,8 +16,8 @@ _PARTS = {"train": "training", "val": "validation"}
 _MOST_MARKS_IN_A_COLUMN = 24
 
 
-def _subjects(run: Run) -> list[str]:
-    return [str(fold.get("subject", "all")) for fold in run.folds]
+def _owners(runs: Sequence[Run], unit: str) -> list[str]:
+    return [name for run in runs for name in run.fold_names(unit)]
 
 
 def _draw_confusion(run: Run, ax: Axes) -> str:
@@ -25,28 +25,32 @@ def _draw_confusion(run: Run, ax: Axes) -> str:
     return "Counts of held-out trials. The shade is the share of the true class."
 
 
-def _draw_scores(runs: Sequence[Run], ax: Axes) -> str:
+def _draw_scores(runs: Sequence[Run], unit: str, ax: Axes) -> str:
     first = runs[0]
     key = first.main_score if first.mean(first.main_score) is not None else "accuracy"
-    owners = np.repeat(range(len(runs)), [len(run.folds) for run in runs])
+    origins = np.repeat(range(len(runs)), [len(run.folds) for run in runs])
     values = np.concatenate([run.column(key) for run in runs])
-    scores = {run.name: np.where(owners == i, values, np.nan) for i, run in enumerate(runs)}
+    scores = {run.name: np.where(origins == i, values, np.nan) for i, run in enumerate(runs)}
     chances = {run.chance(key) for run in runs}
     plot_scores(
         scores if len(runs) > 1 else values,
-        [subject for run in runs for subject in _subjects(run)],
+        _owners(runs, unit),
         chance=chances.pop() if len(chances) == 1 else None,
         label=SCORE_NAMES[key],
         ax=ax,
     )
-    return "A large mark is a subject's mean; the small ones are its folds."
+    ax.set_xlabel(unit)
+    if all(len(set(run.fold_names(unit))) == len(run.folds) for run in runs):
+        return "A mark for each fold."
+    return f"A large mark is a {unit}'s mean; the small ones are its folds."
 
 
 def subject_panels(runs: Sequence[Run]) -> Iterator[Panel]:
     if any(len(run.folds) > 1 for run in runs):
-        n_subjects = len({subject for run in runs for subject in _subjects(run)})
-        is_wide = len(runs) > 1 or n_subjects > _MOST_MARKS_IN_A_COLUMN
-        yield render("Scores by subject", partial(_draw_scores, runs), is_wide=is_wide)
+        counts = {unit: len(set(_owners(runs, unit))) for unit in ("subject", "session", "fold")}
+        unit = next((unit for unit, count in counts.items() if count > 1), "subject")
+        is_wide = len(runs) > 1 or counts[unit] > _MOST_MARKS_IN_A_COLUMN
+        yield render(f"Scores by {unit}", partial(_draw_scores, runs, unit), is_wide=is_wide)
 
 
 def score_panels(run: Run) -> list[Panel]:

@@ -53,7 +53,11 @@ def plot_learning_curves(history: Mapping[str, Any], *, ax: Axes | None = None) 
     2
     """
     ax, handles = prepare(ax, grid="y"), []
-    for (name, curve), color in zip(history.items(), colors(len(history)), strict=True):
+    # A validation curve has the second colour, even where there is no training curve.
+    skip = int(str(next(iter(history), "")).startswith("val"))
+    for (name, curve), color in zip(
+        history.items(), colors(len(history) + skip)[skip:], strict=True
+    ):
         values = as_numbers(curve, repr(name), "epochs")
         epochs = np.flatnonzero(np.isfinite(values))
         dots = "o" if len(epochs) <= 20 else ""
@@ -96,7 +100,6 @@ def plot_scores(
         handles.append(ax.axhline(chance, color=MUTED, linestyle="--", linewidth=1))
         names.append("chance")
     name_ticks(ax.xaxis, groups)
-    ax.update_datalim([(0, 0), (0, 1)])
     ax.set(xlim=(-0.6, len(groups) - 0.4), xlabel="subject")
     ax.set_ylabel(label, **literal(label))
     shown = [i for i, name in enumerate(names) if name != ""]

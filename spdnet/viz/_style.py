@@ -20,10 +20,12 @@ _MARKERS = "os^DvPX<>"
 _LONGEST_NAME = 28
 
 
+def ramp(name: str, count: int) -> list[str]:
+    return [to_hex(color) for color in colormaps[name](np.linspace(0.05, 0.95, count))]
+
+
 def colors(count: int) -> list[str]:
-    if count <= len(_COLORS):
-        return list(_COLORS[:count])
-    return [to_hex(color) for color in colormaps["turbo"](np.linspace(0.05, 0.95, count))]
+    return list(_COLORS[:count]) if count <= len(_COLORS) else ramp("turbo", count)
 
 
 def marker(index: int) -> str:

@@ -1,0 +1,154 @@
+import dataclasses
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from fitted import fit_decoder, make_trials
+from spdnet.viz import _model_panels
+from spdnet.viz._paired import pair_runs
+from spdnet.viz._report import Run, write_comparison, write_report
+
+ODD = ("<script>alert(1)</script>", "$\\oops$ & {{ 1 }}", "左手")
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.texts = set(), [], []
+        self.feed(path.read_text("utf-8"))
+        self.text = " ".join(" ".join(self.texts).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name.endswith(("href", "src"))]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def run_with(hits, name="model", labels=None, n_subjects=1, **fields):
+    hits = np.asarray(hits, bool)
+    labels = np.arange(len(hits)) % 2 if labels is None else np.asarray(labels)
+    subjects = np.arange(len(hits)) * n_subjects // len(hits)
+    folds = [{"subject": k, "accuracy": hits[subjects == k].mean()} for k in range(n_subjects)]
+    predicted = np.where(hits, labels, 1 - labels)
+    return Run(name, folds, labels, predicted, np.arange(len(hits)), subjects, **fields)
+
+
+@pytest.fixture
+def report(tmp_path):
+    def write(run, **extras):
+        write_report(tmp_path / "report.html", run, **extras)
+        return Page(tmp_path / "report.html")
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "titles"),
+    [
+        ("csp", {}, ["CSP patterns", "Share of the distance"]),
+        ("csp", {"bands": "bank", "stack_bands": False, "windows": 2}, ["Shown for window"]),
+        ("csp", {"bands": [[8, 16], [16, 30]], "recenter": "pooled"}, ["where it is strongest"]),
+        ("xdawn", {}, ["Mean responses", "Xdawn patterns"]),
+        ("tangent", {"paradigm": "p300"}, ["Mean responses", "Xdawn patterns"]),
+        ("quantizer", {}, ["Symbolic time series"]),
+        ("atom_coder", {}, ["Atom weights"]),
+        ("tsmnet", {}, ["What the network has learnt"]),
+        ("tensor_cspnet", {}, ["What the network has learnt"]),
+    ],
+)
+def test_each_model_gets_its_figures(name, options, titles):
+    trials = make_trials(24, unit=1e-13)
+    panels = _model_panels.model_panels(fit_decoder(name, trials, epochs=1, **options), trials)
+    assert all(panel.svg for panel in panels), [panel.caption for panel in panels]
+    text = " ".join(f"{panel.title} {panel.caption}" for panel in panels)
+    assert all(title in text for title in [*titles, "Geodesic map"])
+
+
+def test_patterns_are_those_of_the_electrodes_whatever_the_recentring():
+    trials, drawn = make_trials(), []
+    for recenter in ("none", "pooled"):
+        fitted = _model_panels._Fitted(fit_decoder("csp", trials, recenter=recenter), trials)
+        drawn.append(fitted.at_electrodes(fitted.model.csp_.patterns_))
+    np.testing.assert_allclose(*np.abs(drawn), atol=1e-6)
+
+
+def test_the_page_is_self_contained_and_names_stay_text(report):
+    trials = make_trials(24, classes=ODD)
+    trials = dataclasses.replace(trials, ch_names=(*ODD, "a", "b"))
+    config = {"data": {"path": "<img src=x>\udcff.npz"}, ODD[0]: ODD[1]}
+    folds = [{"subject": name, "accuracy": 0.5, "roc_auc": None} for name in ODD]
+    run = Run(ODD[0], folds, trials.y, trials.y, summary=ODD, config=config)
+    history = {"train_loss": [1, 0.5], "val_loss": [1, np.nan]}
+    page = report(run, decoder=fit_decoder("csp", trials), trials=trials, history=history)
+    assert not page.tags & {"script", "img", "link"}
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+    assert all(page.texts.count(name) >= 5 for name in ODD)
+    assert "could not be drawn" not in page.text
+    assert re.search(r"Learning curve: loss.* torch \d", page.text)
+
+
+def test_a_figure_that_fails_leaves_a_note(report):
+    trials = make_trials(24)
+    decoder = fit_decoder("mdm", trials)
+    trials.X[3] = np.nan
+    page = report(run_with([1, 0, 1, 1]), decoder=decoder, trials=trials)
+    assert "could not be drawn: Trial 3 holds a NaN" in page.text
+    assert "75.0%" in page.text
+
+
+@pytest.mark.parametrize(
+    ("hits", "labels", "verdict"),
+    [
+        (np.arange(100) < 70, None, "Above chance"),
+        (np.arange(10) < 7, None, "Not distinguishable from chance"),
+        (np.arange(100) < 30, None, "Below chance"),
+        (np.arange(600) < 500, np.arange(600) // 500, "Not distinguishable .* is 50.0%"),
+    ],
+)
+def test_the_verdict_allows_for_few_trials_and_uneven_classes(report, hits, labels, verdict):
+    assert re.search(verdict, report(run_with(hits, labels=labels)).text)
+
+
+def test_the_pooled_interval_is_close_to_wilsons():
+    expected = stats.binomtest(69, 80).proportion_ci(method="wilson")
+    np.testing.assert_allclose(run_with(np.arange(80) < 69).pooled()[1:], expected, atol=0.003)
+
+
+def test_subjects_are_paired_whatever_the_order_of_the_trials():
+    hits = np.random.default_rng(0).random((3, 8, 30)) < np.array([0.6, 0.8, 0.7])[:, None, None]
+    runs = [
+        run_with(each.ravel(), name, n_subjects=8) for each, name in zip(hits, "abc", strict=True)
+    ]
+    columns = ("y_true", "y_pred", "test_index", "subjects")
+    runs[0] = dataclasses.replace(runs[0], **{k: getattr(runs[0], k)[::-1] for k in columns})
+    (pairing,), scores = pair_runs(runs), hits.mean(-1)
+    assert (pairing.best, pairing.unit) == ("b", "subject")
+    worst, expected = pairing.differences[-1], stats.ttest_rel(scores[0], scores[1])
+    np.testing.assert_allclose(worst.estimate[1:], expected.confidence_interval())
+    assert worst.p_value == pytest.approx(3 * expected.pvalue)  # the least of three, under Holm
+
+
+def test_one_subjects_trials_get_mcnemars_test():
+    (pairing,) = pair_runs([run_with([1] * 9 + [0] * 11), run_with([0] * 8 + [1] * 2 + [0] * 10)])
+    (gap,) = pairing.differences
+    assert (pairing.unit, gap.wins, gap.ties, gap.losses) == ("trial", 1, 11, 8)
+    assert gap.p_value == pytest.approx(2 * (1 + 9) / 2**9)
+
+
+def test_a_comparison_pairs_only_runs_on_the_same_trials(tmp_path):
+    runs = [run_with(np.arange(60) < count, ODD[0], n_subjects=2) for count in (30, 55)]
+    reports = [tmp_path / "a b#" / "report.html", tmp_path / "1" / "report.html"]
+    write_comparison(tmp_path / "all.html", runs, reports)
+    page = Page(tmp_path / "all.html")
+    assert f"{ODD[0]} #1 has the highest accuracy" in page.text
+    assert "−41.7" in page.text and "script" not in page.tags
+    assert "./a%20b%23/report.html" in page.links
+
+    write_comparison(tmp_path / "all.html", [runs[0], run_with([1, 0] * 20)])
+    text = Page(tmp_path / "all.html").text
+    assert "not all scored on the same trials" in text and "Paired differences" not in text
