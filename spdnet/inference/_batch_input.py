@@ -1,0 +1,81 @@
+"""The input of a prediction: opened without reading it, then fetched a chunk ahead of the model."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spdnet.data import Trials, load_input
+from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
+from spdnet.data._recipe import names, number
+from spdnet.data._wording import naming
+from spdnet.inference._decoder import Decoder
+from spdnet.inference._input import Prepare
+from spdnet.signal._arrays import as_tensor
+
+
+def open_input(
+    decoder: Decoder,
+    path: str | os.PathLike[str],
+    ch_names: Sequence[str] | None = None,
+    sfreq: float | None = None,
+    **options: Any,
+) -> Trials | np.ndarray:
+    """Trials; or a bare array, if the file has the model's covariances of each band and window."""
+    file = Path(path).expanduser()
+    if len(decoder.input_shape) > 2 and file.suffix.lower() in ARRAY_SUFFIXES and file.is_file():
+        with naming(file):
+            stored = open_variables(file, mmap=True).get(options.get("variable") or "X")
+            if stored is not None and stored.shape[1:] == decoder.input_shape and stored.shape[0]:
+                return stored.read()
+    ch_names, sfreq = names(ch_names), number(sfreq, "sfreq")
+    trials = load_input(
+        path,
+        recipe=decoder.recipe,
+        ch_names=ch_names or decoder.ch_names or decoder.n_chans,
+        sfreq=decoder.sfreq,
+        mmap=True,
+        **options,
+    )
+    with naming(path):
+        given = trials.ch_names if ch_names is None else tuple(ch_names)
+        return dataclasses.replace(trials, ch_names=given, sfreq=sfreq or trials.sfreq)
+
+
+def _uploader(device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Copies to a CUDA device from pinned memory, on a stream that the model does not use."""
+    copying, computing = torch.cuda.Stream(device), torch.cuda.current_stream(device)
+
+    def upload(X: Tensor) -> Tensor:
+        with torch.cuda.stream(copying):
+            uploaded = X.pin_memory().to(device, non_blocking=True)
+        copying.synchronize()  # only the fetching thread waits
+        uploaded.record_stream(computing)
+        return uploaded
+
+    return upload
+
+
+def fetch_chunks(X: np.ndarray, prepare: Prepare, size: int) -> Iterator[tuple[int, Tensor]]:
+    """Each chunk's first index and the model's channels of it. A thread reads the next one."""
+    # Resampling happens on the host, so such input stays there.
+    upload = _uploader(prepare.device) if prepare.device.type == "cuda" else None
+    upload = None if prepare.sfreq else upload
+
+    def fetch(start: int) -> Tensor:
+        chunk = as_tensor(np.ascontiguousarray(prepare.pick(X[start : start + size])))
+        return upload(chunk) if upload else chunk
+
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(fetch, 0)
+        for start in range(0, len(X), size):
+            chunk = coming.result()
+            if start + size < len(X):
+                coming = thread.submit(fetch, start + size)
+            yield start, chunk

@@ -1,0 +1,110 @@
+"""A trained model as a file that runs without spdnet."""
+
+import copy
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+import spdnet
+from spdnet.data._output import atomic_path
+from spdnet.inference._decoder import Decoder
+from spdnet.inference._export_check import disagreement, real_probes, simulated_probes
+from spdnet.inference._export_formats import quietly, writer_for
+from spdnet.inference._export_graph import trace
+from spdnet.inference._export_module import Deployed
+
+FORMAT_VERSION = 1
+_PRECISIONS = {"auto": ("float32", "float64"), "float32": ("float32",), "float64": ("float64",)}
+
+
+@dataclass(frozen=True)
+class Exported:
+    """What `export` wrote. ``error`` is the largest gap to the model's probabilities."""
+
+    path: Path
+    takes: str
+    input_shape: tuple[int, ...]
+    precision: str
+    error: float
+    checked_on: str
+
+    def __str__(self) -> str:
+        shape = ", ".join(map(str, ("batch", *self.input_shape)))
+        inside = " It computes in float64." if self.precision == "float64" else ""
+        return (
+            f"Wrote {self.path}: float32 {self.takes} ({shape}) to probabilities.{inside}\n"
+            f"On {self.checked_on}, it is within {self.error:.1e} of the model."
+        )
+
+
+def _input_of(decoder: Decoder, takes: str) -> tuple[str, tuple[int, ...]]:
+    plan = decoder.preprocessing
+    if takes == "auto":
+        takes = "covariances" if plan.is_plain else "signals"
+    if takes == "covariances":
+        if plan.keeps_signals:
+            raise ValueError(f"This {decoder.name} model works on signals: use takes=signals.")
+        return takes, plan.shape[-2:] if plan.is_plain else plan.shape
+    if takes != "signals":
+        raise ValueError(f"takes must be auto, covariances or signals, got {takes}.")
+    if plan.n_times is None:
+        raise ValueError("This model was trained on covariances: use takes=covariances.")
+    return takes, (plan.n_chans, plan.n_times)
+
+
+def export(
+    decoder: Decoder,
+    output: str | os.PathLike[str],
+    *,
+    takes: str = "auto",
+    precision: str = "auto",
+    check: str | os.PathLike[str] | None = None,
+) -> Exported:
+    """Write a model as .onnx or .pt2, by the suffix, as ``spdnet export`` does.
+
+    The graph maps a float32 batch of any size, in the training data's units, to probabilities.
+    The file takes its name only after it has been opened again and agreed with the model.
+
+    Args:
+        takes: "covariances" or "signals". By default, covariances if the model sees just each
+            trial's covariance, and signals if it has bands, windows or filters of its own.
+        precision: of the arithmetic. By default float32, and float64 if that fails the check.
+        check: a file of real trials to compare on, besides simulated ones.
+    """
+    path = Path(output).expanduser()
+    write, (takes, shape) = writer_for(path), _input_of(decoder, takes)
+    if precision not in _PRECISIONS:
+        raise ValueError(f"precision must be auto, float32 or float64, got {precision}.")
+    decoder, takes_signals = copy.deepcopy(decoder).to("cpu"), takes == "signals"
+    probes = simulated_probes(decoder, shape, takes_signals)
+    checked_on = f"{len(probes.X)} simulated trials"
+    if check is not None:
+        real = real_probes(decoder, check, shape, takes_signals)
+        probes, checked_on = probes + real, f"{checked_on} and {len(real.X)} of {Path(check).name}"
+    metadata = {
+        "format_version": FORMAT_VERSION,
+        "spdnet_version": spdnet.__version__,
+        **decoder.metadata(),
+        "takes": takes,
+        "input_shape": shape,
+        "sfreq": decoder.sfreq,
+    }
+    with atomic_path(path) as temporary, quietly():
+        for name in _PRECISIONS[precision]:
+            module = Deployed(decoder, takes_signals, getattr(torch, name))
+            try:
+                run = write(trace(module, torch.from_numpy(probes.X[:3])), metadata, temporary)
+                error, problem = disagreement(run, probes)
+            except OSError:
+                raise
+            except Exception as failure:  # the exporters and the runtime each have their own
+                cause = str(failure.__cause__ or failure).strip().split("\n")[0][:300]
+                raise ValueError(
+                    f"This {decoder.name} model cannot become {path.name} in {name}: {cause}"
+                ) from failure
+            if problem is None:
+                return Exported(path, takes, shape, name, error, checked_on)
+        advice = "Try precision=float64" if name == "float32" else "Train with more shrinkage"
+        raise ValueError(f"{path} is not written: on {checked_on}, {problem}. {advice}.")
