@@ -3,7 +3,8 @@ adapt: false  # true lets the model use the unlabelled trials of each test sessi
 
 preprocessing:
   passband: null       # what recordings are filtered to if data.band=auto; null is the paradigm's
-  bands: null          # [[8,12],[12,30]] in Hz; bank (4 Hz bands from 4 to 40); stimuli (SSVEP)
+  bands: null          # [[8,12],[12,30]] in Hz; bank (4 Hz bands from 4 to 40); stimuli (SSVEP);
+                       # auto: the passband, for trials that were not filtered as they were read
   frequencies: null    # of the stimuli; null reads them from the class names
   harmonics: 1         # multiples of each stimulus frequency
   bandwidth: 1.0       # Hz, around each of those
@@ -15,9 +16,12 @@ preprocessing:
   xdawn: null          # filters for each class, to use Xdawn covariances
   shrinkage: 0.001     # towards the identity
   recenter: none       # pooled: by the training mean; domains: each training session by its own
+  mean_shrinkage: 0.0  # after recentring: towards the mean, at the trial's own power
 
 fit:
   balance_classes: true  # every class weighs the same
+  warm_start: true       # begin at closed-form filters and a discriminant; false for random weights
+  warm_shrinkage: 0.9    # of that discriminant
   optimizer: adam        # or sgd
   lr: 0.01
   manifold_lr: 0.01      # of orthogonal and SPD parameters

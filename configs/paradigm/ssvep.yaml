@@ -1,7 +1,13 @@
 # @package _global_
-# A narrow band at each stimulus frequency, stacked as channels.
+# A matrix for each stimulus frequency and its second harmonic. So narrow a band leaves a matrix's
+# small eigenvalues to chance, and the logarithm would magnify them: hence the strong shrinkage.
 paradigm: ssvep
 preprocessing:
   bands: stimuli
-  stack_bands: true
+  harmonics: 2
+  bandwidth: 0.5
+  design: butterworth
+  stack_bands: false
   shrinkage: 0.01
+  recenter: pooled
+  mean_shrinkage: 0.5

@@ -126,7 +126,10 @@ class Pipeline(nn.Module):
 
     def _whiten(self, X: Tensor, whitener: Tensor) -> Tensor:
         whitener = whitener.to(X.dtype)
-        return product(whitener, X) if self.gives_signals else symmetrize(congruence(X, whitener))
+        if self.gives_signals:
+            return product(whitener, X)
+        X, amount = symmetrize(congruence(X, whitener)), self.preprocessing.mean_shrinkage
+        return shrink(X, amount) if amount else X
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any

@@ -25,7 +25,7 @@ class Preprocessing:
         nodes: ``(low Hz, high Hz, start s, stop s)`` of each covariance, in place of ``windows``.
         axes: the sizes of the axes between a batch and its matrices, in the model's input.
         keeps_signals: the model, or the Xdawn filters before it, take signals.
-        xdawn, shrinkage, recenter, pools_windows: the settings of the fitted steps in `Pipeline`.
+        xdawn, shrinkage, recenter, mean_shrinkage, pools_windows: the settings of `Pipeline`.
     """
 
     n_chans: int
@@ -44,6 +44,7 @@ class Preprocessing:
     xdawn: int | None = None
     shrinkage: float = 0.0
     recenter: str = "none"
+    mean_shrinkage: float = 0.0
     pools_windows: bool = False
 
     @property
@@ -81,13 +82,17 @@ class Preprocessing:
         X = X if self.keeps_signals else widen(X)
         if self.bands:
             X = filter_bank(X, self.bands, self.sfreq or 0, design=self.design)
+        return self.after_filters(X, margin)
+
+    def after_filters(self, X: Tensor, margin: int) -> Tensor:
+        """The rest of the work on ``(N, [bands,] channels, times)``, which can be traced."""
         X = X[..., margin : X.shape[-1] - margin]
         if self.bands and self.stack_bands:
             X = X.flatten(1, 2)
         if self.keeps_signals:
             return X
         matrices = [covariance(part, self.estimator) for part in self._parts(X)]
-        return torch.stack(matrices, 1).reshape(len(X), *self.shape)
+        return torch.stack(matrices, 1).reshape(X.shape[0], *self.shape)
 
     def _parts(self, X: Tensor) -> list[Tensor]:
         if self.nodes and self.bands and self.sfreq:

@@ -33,8 +33,8 @@ class Entry:
 
 
 MODELS = {
-    "spdnet": Entry("matrix", network="SPDNet"),
-    "spdnet_bn": Entry("matrix", network="SPDNet"),
+    "spdnet": Entry("cells", network="SPDNet"),
+    "spdnet_bn": Entry("cells", network="SPDNet"),
     "tensor_cspnet": Entry("windows, bands", network="TensorCSPNet"),
     "graph_cspnet": Entry("nodes", network="GraphCSPNet"),
     "tsmnet": Entry("signals", network="TSMNet"),

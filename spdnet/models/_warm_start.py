@@ -30,9 +30,9 @@ def warm_start(
     """Fit each layer, in place, to what reaches it in one pass of the training inputs X.
 
     A `BiMap` that narrows keeps the directions in which the classes differ most: on recentred
-    covariances, the common spatial patterns. A batch norm takes the statistics of all of X. A linear
-    layer becomes an `LDA` with the given ``shrinkage``. Other layers keep their weights. ``y`` holds
-    class indices from 0, and ``domain`` is passed on to a network that takes one.
+    covariances, the common spatial patterns. A batch norm takes the statistics of all of X. A
+    linear layer becomes an `LDA` with the given ``shrinkage``. Other layers keep their weights.
+    ``y`` holds class indices from 0, and ``domain`` is passed on to a network that takes one.
 
     >>> from spdnet.models import SPDNet
     >>> X = torch.diag_embed(torch.tensor([[1.0, 1, 1], [2, 1, 1], [1, 1, 8], [2, 1, 9]]))

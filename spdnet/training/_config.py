@@ -31,6 +31,8 @@ _RANGES = {
     "preprocessing.bandwidth": (0, math.inf),
     "preprocessing.window_length": (0, 1),
     "preprocessing.shrinkage": (0, 1),
+    "preprocessing.mean_shrinkage": (0, 1),
+    "fit.warm_shrinkage": (0, 1),
     "fit.lr": (0, math.inf),
     "fit.manifold_lr": (0, math.inf),
     "fit.weight_decay": (0, math.inf),
@@ -44,7 +46,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "preprocessing.recenter": RECENTRING,
     "fit.optimizer": ("adam", "sgd"),
     "fit.schedule": ("constant", "cosine"),
-    **dict.fromkeys((*_FLAGS, "model.trainable"), (True, False)),
+    **dict.fromkeys((*_FLAGS, "fit.warm_start", "model.trainable"), (True, False)),
 }
 _OPTIONAL = ("preprocessing.windows", "preprocessing.xdawn", "fit.patience")
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from spdnet.data import Trials
 from spdnet.data._limits import check_size
+from spdnet.data._recipe import PARADIGMS
 from spdnet.data._trials import labels_of
 from spdnet.data._wording import counted, listing
 from spdnet.inference._file import MAX_CELLS
@@ -25,7 +26,8 @@ def plan(config: Config, trials: Trials, layout: Layout, *, adapts_itself: bool)
     """Only the data's sizes, rate and class names decide, so nothing leaks from test trials."""
     options, name = config["preprocessing"], config["model"].get("name")
     recenter = "domains" if config["adapt"] and not adapts_itself else options["recenter"]
-    result = Preprocessing(trials.n_chans, shrinkage=options["shrinkage"], recenter=recenter)
+    amounts = {key: options[key] for key in ("shrinkage", "mean_shrinkage")}
+    result = Preprocessing(trials.n_chans, recenter=recenter, **amounts)
     if not trials.is_covariance:
         result = _for_signals(result, options, trials, layout)
     elif layout == "signals":
@@ -94,6 +96,10 @@ def _for_signals(
 
 def _bands(options: Config, trials: Trials) -> list[list[float]] | None:
     choice = options["bands"]
+    if choice == "auto":
+        # Recordings were filtered as they were read, and other trials may allow no filter.
+        band = options["passband"] or PARADIGMS["motor_imagery"]["band"]
+        choice = [band] if trials.recipe is None and (trials.sfreq or 0) > 2 * band[1] else None
     if choice is None:
         return None
     if trials.sfreq is None:
@@ -109,7 +115,7 @@ def _bands(options: Config, trials: Trials) -> list[list[float]] | None:
         centres = {k * stimulus for stimulus in _stimuli(options, trials) for k in orders}
         bands = [[f - half, f + half] for f in sorted(centres) if f + half < nyquist]
     else:
-        bands = _numbers(choice, "bands", "bank, stimuli or pairs such as [[8,12],[12,30]]", 2)
+        bands = _numbers(choice, "bands", "auto, bank, stimuli or pairs such as [[8,12],[12,30]]", 2)
     if not bands:
         raise ValueError(f"No band lies below {nyquist:g} Hz, half the sampling rate.")
     return bands
@@ -142,7 +148,8 @@ def _numbers(value: Any, key: str, expected: str, ndim: int) -> list[Any]:
 def describe(plan: Preprocessing, trials: Trials, options: Config) -> list[str]:
     """What is done to the trials, for the summary before training."""
     lines, steps = [], []
-    if trials.is_covariance and (options["bands"] or options["xdawn"] or options["windows"]):
+    asks_for_signals = options["bands"] not in (None, "auto") or options["xdawn"]
+    if trials.is_covariance and (asks_for_signals or (options["windows"] or 1) > 1):
         lines.append("Covariances cannot be filtered or cut, so each is used as it is.")
     if plan.bands:
         edges = listing((f"{low:g}-{high:g}" for low, high in plan.bands), 9)
@@ -162,4 +169,6 @@ def describe(plan: Preprocessing, trials: Trials, options: Config) -> list[str]:
         steps.append(f"shrinkage of {plan.shrinkage:g}, which makes up for any missing rank")
     if plan.recenter != "none":
         steps.append("recentred" + " by session" * (plan.recenter == "domains"))
+        if plan.mean_shrinkage and (plan.xdawn or not plan.keeps_signals):
+            steps.append(f"shrinkage of {plan.mean_shrinkage:g} towards the mean")
     return [f"Model input: {'; '.join(steps)}", *lines]

@@ -80,7 +80,7 @@ class Problem:
             )
             arguments = self._arguments(X, int(domain.max()) + 1)
             part = train if len(validation) else slice(None)
-            module.model = self._start(arguments, X[part], y[part], weights)
+            module.model = self._start(arguments, X[part], y[part], domain[part], weights)
             if self.descends:
                 from spdnet.training._descent import descend  # Lightning is slow to import
 
@@ -126,9 +126,14 @@ class Problem:
         arguments = accepted(self.entry.constructor, sizes) | model_arguments(self.config)
         if isinstance(arguments.get("segments"), int):
             arguments["segments"] = min(arguments["segments"], self.plan.windows)
+        if self.entry.network == "SPDNet" and _are_sizes(arguments["dims"]):
+            # Widening only pads a matrix with its trace.
+            arguments["dims"] = [min(size, X.shape[-1]) for size in arguments["dims"]]
         return arguments
 
-    def _start(self, arguments: Config, X: Tensor, y: Tensor, weights: Tensor) -> nn.Module:
+    def _start(
+        self, arguments: Config, X: Tensor, y: Tensor, domain: Tensor, weights: Tensor
+    ) -> nn.Module:
         """The closed-form fit of an estimator, or a network in its initial state."""
         try:
             model = self.entry.constructor(**arguments).to(self.device)
@@ -139,7 +144,17 @@ class Problem:
             raise ValueError(f"A value of the wrong type among {given}: {error}.") from error
         if initialize := getattr(model, "initialize", None):
             initialize(X, y)
+        if self.config["fit"]["warm_start"]:
+            from spdnet.models import warm_start  # geoopt is slow to import
+
+            options = accepted(model.forward, {"domain": domain})
+            amount = self.config["fit"]["warm_shrinkage"]
+            warm_start(model, X, y, sample_weight=weights.to(X)[y], shrinkage=amount, **options)
         return model
+
+
+def _are_sizes(values: object) -> bool:
+    return isinstance(values, list | tuple) and all(isinstance(size, int) for size in values)
 
 
 def _class_weights(y: Tensor, balances: bool) -> Tensor:

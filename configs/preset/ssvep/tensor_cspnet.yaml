@@ -1,4 +1,4 @@
 # @package _global_
+# The response is steady, and windows would blur the narrow bands.
 preprocessing:
-  design: butterworth
-  stack_bands: false
+  windows: 1

@@ -1,4 +1,0 @@
-# @package _global_
-preprocessing:
-  design: butterworth
-  stack_bands: false

@@ -1,0 +1,5 @@
+# @package _global_
+# The quantizer takes one matrix a window.
+preprocessing:
+  harmonics: 1
+  stack_bands: true
