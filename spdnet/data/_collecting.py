@@ -47,9 +47,12 @@ class Collector:
         recording.bad_channels += np.array(recording.ch_names)[empty].tolist()
         self.bad_channels |= set(map(channel_key, recording.bad_channels))
         with naming(source):
-            trials = cut(recording, self.recipe, self.dropped)
+            trials, lost = cut(recording, self.recipe, self.dropped)
             if len(trials) and self.parts:
                 conform(trials, self.parts[0][1], self.parts[0][0])  # fail before reading the rest
+        if len(lost) and not self.training:  # so that rows can be matched to events
+            seconds = listing((f"{onset / recording.sfreq:.2f}" for onset in lost), 50)
+            self.notes.append(f"{source}: no prediction for the events at {seconds} s.")
         if len(trials):
             named = dataclasses.replace(
                 trials, subject=np.array(subject), session=np.array(session)
@@ -86,7 +89,7 @@ class Collector:
             raise ValueError(f"There is no event {listing(absent)}; correct {key}. {offer}")
 
     def _losses(self) -> str:
-        return "; ".join(f"{count} that {cause}" for cause, count in (+self.dropped).items())
+        return "; ".join(f"{count} {cause}" for cause, count in (+self.dropped).items())
 
     def _check_classes(self) -> None:
         kept = {label for _, trials in self.parts for label in np.asarray(trials.y).tolist()}

@@ -99,7 +99,7 @@ def matrix_columns(path: Path, recipe: Recipe) -> Columns:
                 "each sample, 0 where nothing happens."
             )
         frame[n_chans] = codes
-        header.append(recipe.marker or "marker")
+        header.append(recipe.marker or "stim")
     rate = read_rate(variables)
     return Columns(header, [], f"sfreq {rate}" if rate else "", frame, range(1, n_times + 1), ".")
 

@@ -16,8 +16,8 @@ from spdnet.data._trials import Trials
 _CHANNELS_AT_ONCE = 16
 
 
-def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> Trials:
-    """The trials of the events that the recipe names. ``dropped`` counts the others by cause."""
+def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Trials, np.ndarray]:
+    """The trials of the recipe's events, and the onsets of those dropped, counted by cause."""
     assert recipe.window is not None
     onsets, labels = _label(recording, recipe.events or {}, dropped)
     data, original = recording.data, recording.sfreq
@@ -56,7 +56,12 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> Trials:
         tmin=(first - margin) / sfreq,
         margin=margin / sfreq,
     )
-    return trials if recipe.reject is None else _reject(trials, recording, recipe.reject, dropped)
+    if recipe.reject is not None:
+        calm = _swing(trials, recording, margin) <= recipe.reject * 1e-6
+        dropped[f"swinging by more than {recipe.reject:g} µV"] += int((~calm).sum())
+        trials = trials[calm]
+        fit[np.flatnonzero(fit)] = calm
+    return trials, onsets[~fit]
 
 
 def _label(
@@ -72,7 +77,7 @@ def _label(
     )
     classes_at = Counter(onset for onset, _ in pairs)
     clear = [pair for pair in pairs if classes_at[pair[0]] == 1]
-    dropped["belong to two classes at once"] += len(classes_at) - len(clear)
+    dropped["belonging to two classes at once"] += len(classes_at) - len(clear)
     return np.array([p[0] for p in clear], dtype=int), np.array([p[1] for p in clear], dtype=str)
 
 
@@ -106,14 +111,14 @@ def _find_fit(
     beyond = (starts < 0) | (stops >= data.shape[1])
     if recording.window is not None:
         first, last = recording.window
-        faults = {f"reach beyond the stored epochs, {first:.3g} to {last:.3g} s": ~whole}
+        faults = {f"reaching beyond the stored epochs, {first:.3g} to {last:.3g} s": ~whole}
     else:
         faults = {
-            f"reach beyond the recording's {data.shape[1] / recording.sfreq:.4g} s": beyond,
-            "begin in the part to skip": starts < round(recipe.skip * recording.sfreq),
-            "span a pause or missing values": ~whole,
+            f"reaching beyond the recording's {data.shape[1] / recording.sfreq:.4g} s": beyond,
+            "beginning in the part to skip": starts < round(recipe.skip * recording.sfreq),
+            "spanning a pause or missing values": ~whole,
         }
-    faults |= {"overlap a span marked bad": marked, "are flat": np.array(flat, dtype=bool)}
+    faults |= {"overlapping a span marked bad": marked, "flat": np.array(flat, dtype=bool)}
     fit = np.ones(len(starts), dtype=bool)
     for cause, faulty in faults.items():
         dropped[cause] += int((fit & faulty).sum())
@@ -128,13 +133,10 @@ def _take(signal: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
     return signal[:, np.minimum(places, 2 * last - places)].transpose(1, 0, 2)
 
 
-def _reject(trials: Trials, recording: Recording, limit: float, dropped: Counter[str]) -> Trials:
+def _swing(trials: Trials, recording: Recording, margin: int) -> np.ndarray:
     good = [name not in recording.bad_channels for name in recording.ch_names]
-    margin = round(trials.margin * (trials.sfreq or 0))
     swing = np.ptp(trials.X[..., margin : trials.X.shape[-1] - margin], axis=-1)
-    calm = (swing[:, good] <= limit * 1e-6).all(1)
-    dropped[f"swing by more than {limit:g} µV"] += int((~calm).sum())
-    return trials[calm]
+    return swing[:, good].max(1, initial=0)
 
 
 def band_pass(signal: np.ndarray, band: list[float] | None, sfreq: float) -> np.ndarray:

@@ -95,7 +95,7 @@ def _kinds(columns: Columns, names: list[str]) -> list[str]:
     candidates = [i for i, kind in enumerate(kinds) if kind == "eeg"]
     unknown = [i for i in candidates if not is_electrode(names[i])]
     for i in unknown:
-        if len(unknown) <= len(candidates) / 2 or not _looks_like_signal(columns, i, names[i]):
+        if len(unknown) < len(candidates) / 2 or not _looks_like_signal(columns, i, names[i]):
             kinds[i] = "unknown"
     return kinds
 

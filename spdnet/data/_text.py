@@ -31,20 +31,19 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """The file's text with plain line ends. A guess at its code page is added to ``notes``."""
+    """The text with plain line ends. If it is not Unicode, ``encoding`` or a noted guess serves."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise ValueError(f"Text files are limited to {MAX_TEXT_BYTES >> 30} GiB. Split it.")
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("It is a workbook or an archive, not text. Save it as CSV.")
-    encoding = _marked_encoding(content) or encoding
+    encoding = _unicode_encoding(content) or encoding
     if encoding is None:
         encoding = _guess_encoding(content)
-        if encoding != "utf-8":
-            notes.append(
-                f"{path.name} is not UTF-8 and was read as {encoding}. "
-                "If names look wrong, set data.encoding."
-            )
+        notes.append(
+            f"{path.name} is not UTF-8 and was read as {encoding}. "
+            "If names look wrong, set data.encoding."
+        )
         if encoding == _MIXED:
             content, encoding = _mend(content), "utf-8"
     try:
@@ -71,7 +70,7 @@ def fold(name: object) -> str:
     return "".join(c for c in text if unicodedata.category(c)[0] in "LNM")
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def _unicode_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -79,7 +78,7 @@ def _marked_encoding(content: bytes) -> str | None:
     even, odd = content[0:4096:2].count(0), content[1:4096:2].count(0)
     if max(even, odd) > 4 * min(even, odd) + min(len(content), 4096) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    return None if _decodes(content, "utf-8") is None else "utf-8"
 
 
 def _decodes(content: bytes, encoding: str) -> str | None:
@@ -91,8 +90,6 @@ def _decodes(content: bytes, encoding: str) -> str | None:
 
 def _guess_encoding(content: bytes) -> str:
     """General detectors need sentences; a label file has two or three words, so try those first."""
-    if _decodes(content, "utf-8") is not None:
-        return "utf-8"
     lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
     sample = b"\n".join(list(lines)[:1000])
     escaped = sample.decode(errors="surrogateescape")

@@ -47,6 +47,16 @@ def test_other_events_and_a_single_class(trained, make_raw, save):
     assert_array_equal(as_in_training(path, trained, events=["go"]).X, trained.X[::2])
 
 
+def test_events_without_a_prediction_are_named(trained, make_raw, save):
+    raw = make_raw()
+    raw[0, 4 * 128 + 9] = np.nan
+    raw[0, 10 * 128 + 64] = 1e-2
+    trained.recipe["reject"] = 200
+    trials = as_in_training(save(raw, "new_raw.fif"), trained)
+    assert len(trials) == 6
+    assert "events at 4.00, 10.00 s" in " ".join(trials.notes)
+
+
 def test_a_model_of_recordings_takes_arrays_and_matrices(trained, make_raw, tmp_path):
     np.save(tmp_path / "trials.npy", trained.X)
     trials = as_in_training(tmp_path / "trials.npy", trained, mmap=True)

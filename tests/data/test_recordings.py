@@ -70,6 +70,20 @@ def test_stored_epochs_keep_their_window(make_raw, tmp_path):
         read(tmp_path, window=(0, 2))
 
 
+def test_eeglab_epochs(tmp_path):
+    X = np.random.default_rng(0).standard_normal((3, 50, 4))
+    fields = {"data": X, "nbchan": 3, "pnts": 50, "trials": 4, "srate": 100.0}
+    fields |= {"xmin": -0.1, "xmax": 0.39, "icawinv": [], "icasphere": [], "icaweights": []}
+    kinds, numbers = ["T1", "T2"] * 2, np.arange(1.0, 5)
+    fields["chanlocs"] = np.rec.fromarrays([["C3", "Cz", "C4"]], names="labels")
+    fields["event"] = np.rec.fromarrays([kinds, 50 * numbers - 39], names="type,latency")
+    fields["epoch"] = np.rec.fromarrays([numbers, kinds], names="event,eventtype")
+    scipy.io.savemat(tmp_path / "a.set", {"EEG": fields}, appendmat=False)
+    trials = load_recordings(tmp_path, EVENTS, band=None)
+    assert_allclose(trials.X * 1e6, X.transpose(2, 0, 1))
+    assert trials.y.tolist() == LABELS[:4]
+
+
 @pytest.mark.parametrize("form", ["npz", "transposed", "mat", "columns"])
 def test_matrix_with_markers(make_raw, cut_by_mne, tmp_path, form):
     data, options = make_raw().get_data() * 1e6, {}
@@ -145,7 +159,7 @@ def test_unfit_trials_are_dropped_and_counted(make_raw, save):
     trials = read(save(raw, "a_raw.fif"), reject=200)
     assert trials.y.tolist() == ["left", "left", "right"]
     assert np.isfinite(trials.X).all()
-    for cause in ("1 that reach beyond", "2 that span a pause", "1 that overlap a span marked bad"):
+    for cause in ("1 reaching", "2 spanning a pause", "1 overlapping", "1 flat", "1 swinging"):
         assert cause in said(trials)
     assert "Dropped 6 trials" in said(trials)
 

@@ -144,6 +144,13 @@ def test_a_guessed_code_page_is_right_and_reported(tmp_path, words, encoding):
     assert "data.encoding" in " ".join(trials.notes)
 
 
+@pytest.mark.parametrize("saved_as", ["cp1250", "utf-8"])
+def test_a_stated_code_page_serves_files_that_are_not_unicode(tmp_path, saved_as):
+    np.save(tmp_path / "X.npy", np.ones((4, 3, 20)))
+    (tmp_path / "labels.csv").write_text("ręka\nnoga\n" * 2, saved_as)
+    assert load_arrays(tmp_path / "X.npy", encoding="cp1250").y.tolist() == ["ręka", "noga"] * 2
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
