@@ -23,7 +23,7 @@ class CSP(SpatialFilters):
 
     For class means P₁ and P₂, the filters W give W P₁ Wᵀ = diag(λ) and W P₂ Wᵀ = I − diag(λ), in
     order of |λ − ½|. More classes are diagonalized jointly by Pham's method, and the filters
-    ordered by mutual information (Grosse-Wentrup and Buss, 2008). Each band has its own filters.
+    ordered by a bound on their mutual information with the class. Each band has its own filters.
 
     Barachant et al. (2010) have three variants: CSP is the default; CSP+ takes Riemannian means,
     ``metric="riemann"``; CSP++ adds ``n_filters=0.99``, the fewest filters that carry that share

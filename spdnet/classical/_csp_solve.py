@@ -86,9 +86,13 @@ def more_classes(means: Tensor, subspace: Subspace, priors: Tensor, metric: str)
 
 
 def _mutual_information(variances: Tensor, priors: Tensor) -> Tensor:
-    """Between the class and a filtered signal, as Grosse-Wentrup and Buss (2008) approximate it."""
+    """Between the class and a filtered signal, taking the signal of all classes for Gaussian.
+
+    The usual correction for its kurtosis is left out. It holds only for weak filters: it turns the
+    score of the strongest ones negative, and so ranks them last.
+    """
     priors = priors / priors.sum()
-    return -(priors @ variances.log()) / 2 - 3 / 16 * (priors @ (variances.square() - 1)).square()
+    return ((priors @ variances).log() - priors @ variances.log()) / 2
 
 
 def shares(coordinates: Tensor) -> Tensor:

@@ -61,14 +61,13 @@ def test_a_share_counts_the_distance_and_not_its_square(share, count):
     assert CSP(share, "riemann").fit(X, [0, 1]).n_filters_ == count
 
 
-def test_multiclass_filters_unmix_the_sources_that_tell_the_classes_apart():
+@pytest.mark.parametrize("metric", ["euclid", "riemann"])
+def test_multiclass_filters_unmix_the_sources_and_put_the_most_telling_first(metric):
     mixing = np.random.default_rng(0).normal(size=(4, 4))
-    powers = np.array([[9, 1, 1, 1], [1, 1, 4, 1], [1, 1, 1, 1]])
-    csp = CSP(2).fit(mixing * powers[:, None] @ mixing.T, [0, 1, 2])
+    powers = np.array([[1, 1, 30, 1], [4, 1, 1, 1], [1, 1, 1, 1.5], [1, 1, 1, 1]])
+    csp = CSP(3, metric).fit(mixing * powers[:, None] @ mixing.T, [0, 1, 2, 3])
     picked = abs(csp.filters_.numpy() @ mixing)
-    assert_allclose(
-        sorted((picked / picked.max(1, keepdims=True)).round(5).tolist()), np.eye(4)[[2, 0]]
-    )
+    assert_allclose(picked / picked.max(1, keepdims=True), np.eye(4)[[2, 0, 3]], atol=1e-5)
     assert_allclose(csp.eigenvalues_.sum(0), 1)
 
 

@@ -89,17 +89,19 @@ def test_csp(simulate, metric, log):
 
 
 @pytest.mark.parametrize("metric", ["euclid", "riemann"])
-def test_multiclass_csp(simulate, metric):
+def test_multiclass_csp_but_for_the_order_of_the_filters(simulate, metric):
     from pyriemann.geometry.ajd import ajd_pham
 
     def converged(X, **_):
         return ajd_pham(X, eps=1e-16, n_iter_max=200)
 
     _, X, y = simulate(3, n_trials=40)
-    ours = classical.CSP(4, metric).fit(X, y)
-    theirs = spatialfilters.CSP(4, metric, ajd_method=converged).fit(X, y)
-    assert_allclose(ours.transform(X), theirs.transform(X), atol=1e-5)
-    assert_same_rows(ours.patterns_, theirs.patterns_, atol=1e-5)
+    ours = classical.CSP(5, metric).fit(X, y)
+    theirs = spatialfilters.CSP(5, metric, ajd_method=converged).fit(X, y)
+    order = abs(ours.filters_.numpy() @ theirs.patterns_.T).argmax(1)
+    assert sorted(order) == list(range(5))
+    assert_allclose(ours.transform(X), theirs.transform(X)[:, order], atol=1e-5)
+    assert_same_rows(ours.patterns_, theirs.patterns_[order], atol=1e-5)
 
 
 @pytest.mark.parametrize(("classes", "estimator"), [(None, "scm"), ([2, 0], "lwf")])
