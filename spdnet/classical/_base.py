@@ -4,6 +4,7 @@ A subclass names its input kind and its fitted tensors, and writes ``_fit`` and 
 checked tensors. Conversion, checks, labels, blocks and saving happen here, once.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -76,6 +77,12 @@ class Estimator(BaseEstimator, FittedModule):
                 f"{type(self).__name__} needs at least two classes, but every trial is of class "
                 f"{classes.tolist()[0]!r}. In cross-validation, use stratified folds."
             )
+        if len(classes) > max(len(X) / 2, 20):
+            warnings.warn(
+                f"y has {len(classes)} classes among {len(X)} trials. Does it hold measurements? "
+                f"{type(self).__name__} takes every distinct value for a class.",
+                stacklevel=4,
+            )
         _inputs.check_groups_weighted(classes, codes, weights, "class")
         return classes, codes
 
@@ -130,7 +137,7 @@ class Estimator(BaseEstimator, FittedModule):
         return tags
 
 
-class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):
+class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """An estimator whose ``forward`` gives features."""
 
     def _transform(self, X: Tensor) -> Tensor:
@@ -178,10 +185,16 @@ class Classifier(ClassifierMixin, Estimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
         predicted = self.predict(X)
-        n_trials = len(predicted)
-        correct = _inputs.as_labels(predicted, n_trials) == _inputs.as_labels(y, n_trials)
+        predicted, y = (_inputs.as_labels(labels, len(predicted)) for labels in (predicted, y))
+        if len(y) == 0:
+            raise ValueError("Zero trials have no accuracy.")
+        if isinstance(y[0], str) != isinstance(predicted[0], str):
+            raise ValueError(
+                f"y holds labels such as {y.tolist()[0]!r}, but the classes are "
+                f"{self.classes_.tolist()}. Use text for both, or numbers for both."
+            )
         weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
-        return float(np.average(correct, weights=weights))
+        return float(np.average(predicted == y, weights=weights))
 
 
 def class_weights(y: Tensor, weights: Tensor) -> Tensor:

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.utils import Tags
 from torch import Tensor
 
 from spdnet.classical._base import Transformer
+from spdnet.classical._inputs import InputKind
 from spdnet.signal import band_covariance, covariance, delay_covariance, shrink
 
 
 class _Stateless(Transformer):
     """A step that learns nothing, and so needs no fit."""
 
-    _input = "trials"
+    _input: ClassVar[InputKind] = "trials"
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
         # Wrong arguments should fail here, not at the first transform.

@@ -11,6 +11,7 @@ from spdnet.signal._arrays import as_tensor
 
 InputKind = Literal["definite", "semidefinite", "trials", "features"]
 
+_NO_LABEL = ("None", "nan", "<NA>", "NaT")
 _MATRICES = "covariances of shape (trials, ..., n, n)"
 _SHAPES = {
     "definite": _MATRICES,
@@ -43,6 +44,11 @@ def check_values(X: Tensor, kind: InputKind) -> None:
     _reject(lowest.isinf() | highest.isinf(), "holds an infinity")
     if kind == "trials":
         _reject((lowest == highest).all(-1), "is flat (only zeros, or constant in every channel)")
+        if len(X) and X.shape[-1] == X.shape[-2] and torch.allclose(X[0], X[0].mT, 1e-4, 0):
+            raise ValueError(
+                f"Expected {_SHAPES[kind]}, but these are symmetric matrices. If they are "
+                "covariances already, pass the trials that they came from, or leave out this step."
+            )
 
 
 def _reject(faulty: Tensor, cause: str) -> None:
@@ -60,9 +66,11 @@ def as_labels(labels: Any, n_trials: int, name: str = "y") -> np.ndarray:
             f"{name} needs one label for each of the {n_trials} trials, got shape {labels.shape}."
         )
     labels = labels.ravel()
-    missing = labels != labels
     if labels.dtype.kind == "O":
-        missing |= np.array([label is None for label in labels], dtype=bool)
+        # pandas' NA cannot be compared, not even with itself.
+        missing = np.array([not isinstance(x, str) and str(x) in _NO_LABEL for x in labels], bool)
+    else:
+        missing = labels != labels
     if missing.any():
         raise ValueError(f"Trial {missing.argmax()} has no label in {name}. Drop it, or label it.")
     return labels

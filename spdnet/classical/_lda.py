@@ -1,6 +1,7 @@
 """Linear discriminant analysis, for few or many features."""
 
 from collections.abc import Iterator
+from functools import reduce
 from numbers import Real
 
 import torch
@@ -69,12 +70,11 @@ class _Classes:
         rounding = (4 * torch.finfo(X.dtype).eps * self.means) ** 2
         self.variances = variances * (variances > rounding)
 
-    def residuals(self) -> Iterator[tuple[slice, Tensor]]:
-        """The trials less their class's mean; in one block if there are fewer than features."""
-        length = len(self.X) if self.is_wide else block_length(self.means.numel())
-        for start in range(0, len(self.X), length):
-            rows = slice(start, start + length)
-            yield rows, widen(self.X[rows]) / self.unit - self.means[self.y[rows]]
+    def residuals(self, trials: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Indices and their trials less the class's mean; one block if features are more."""
+        trials = torch.arange(len(self.y), device=self.y.device) if trials is None else trials
+        for rows in trials.split(len(self.X) if self.is_wide else block_length(self.X.shape[1])):
+            yield rows, widen(self.X[rows]).div_(self.unit).sub_(self.means[self.y[rows]])
 
 
 def _solve(classes: _Classes, offsets: Tensor, shrinkage: float | str | None) -> Tensor:
@@ -93,17 +93,22 @@ def _solve(classes: _Classes, offsets: Tensor, shrinkage: float | str | None) ->
     scale = torch.where(diagonal > 0, diagonal, diagonal.amax() if diagonal.any() else 1).sqrt()
     row_scale = (classes.weights * (1 - amounts[classes.y])).sqrt().unsqueeze(-1)
     blocks = (row_scale[rows] * block / scale for rows, block in classes.residuals())
-    spectrum, directions = _principal_axes(blocks, classes.is_wide)
+    A = next(blocks) if classes.is_wide else None
+    gram = _total(block.mT @ block for block in blocks) if A is None else A @ A.mT
     targets = offsets / scale
+    if ridge and A is None and gram.trace() * torch.finfo(gram.dtype).eps < 1e-4:
+        # Rounding cannot outweigh the ridge, so a factorization is safe: it is far cheaper.
+        gram.diagonal().add_(ridge)
+        factor = torch.linalg.cholesky(precise(gram))
+        return torch.cholesky_solve(precise(targets).mT, factor).mT.to(targets) / scale
+    spectrum, directions = _principal_axes(gram, A)
     along = targets @ directions
     across = targets - along @ directions.mT
     return ((along / (spectrum + ridge)) @ directions.mT + ridge * across) / scale
 
 
-def _principal_axes(blocks: Iterator[Tensor], is_wide: bool) -> tuple[Tensor, Tensor]:
-    """The non-zero eigenvalues of AᵀA and their vectors, from the smaller of AᵀA and AAᵀ."""
-    A = next(blocks) if is_wide else None
-    gram = _total(block.mT @ block for block in blocks) if A is None else A @ A.mT
+def _principal_axes(gram: Tensor, A: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The non-zero eigenvalues of AᵀA and their vectors; ``gram`` is AᵀA or, given A, AAᵀ."""
     values, vectors = (part.to(gram) for part in torch.linalg.eigh(precise(gram)))
     rounding = 16 * torch.finfo(gram.dtype).eps * float(values[-1])
     kept = values > max(_LEAST_VARIANCE, rounding)
@@ -115,19 +120,17 @@ def _estimate_amounts(classes: _Classes) -> Tensor:
     """Ledoit and Wolf's amount for each class, from its standardised features."""
     varies = classes.variances > 0
     inverse_deviation = torch.where(varies, classes.variances.rsqrt(), 0)
-    fourth_moment, scatter = torch.zeros_like(classes.priors), classes.priors.new_zeros(())
-    for rows, block in classes.residuals():
-        standardised, averages = (
-            block * inverse_deviation[classes.y[rows]],
-            classes.averages[:, rows],
-        )
-        fourth_moment += averages @ standardised.square().sum(-1).square()
-        if classes.is_wide:
-            squared_norm = (averages @ (standardised @ standardised.mT).square() * averages).sum(-1)
-        else:
-            scatter = scatter + (averages.unsqueeze(-2) * standardised.mT) @ standardised
-    if not classes.is_wide:
-        squared_norm = scatter.square().sum((-2, -1))
+    fourth_moment, squared_norm = classes.priors.new_zeros(2, len(classes.priors))
+    # The classes take turns, since each one's scatter matrix may be large.
+    for k, averages in enumerate(classes.averages):
+        scatter = None
+        for rows, block in classes.residuals(averages.nonzero()[:, 0]):
+            standardised = block.mul_(inverse_deviation[k])
+            fourth_moment[k] += averages[rows] @ standardised.square().sum(-1).square()
+            A = standardised.mul_(averages[rows].sqrt().unsqueeze(-1))
+            A = A.mT if classes.is_wide else A
+            scatter = A.mT @ A if scatter is None else scatter.addmm_(A.mT, A)
+        squared_norm[k] = torch.linalg.vector_norm(scatter).square()
     spread = squared_norm - varies.sum(-1).to(squared_norm) ** 2 / varies.shape[-1]
     counts = (classes.averages > 0).sum(-1)
     amounts = ledoit_wolf_amount(fourth_moment, squared_norm, spread, counts)
@@ -135,4 +138,4 @@ def _estimate_amounts(classes: _Classes) -> Tensor:
 
 
 def _total(terms: Iterator[Tensor]) -> Tensor:
-    return sum(terms, start=next(terms))
+    return reduce(Tensor.add_, terms)

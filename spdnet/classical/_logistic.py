@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -35,8 +36,8 @@ class LogisticRegression(LinearClassifier):
         self.trainable = trainable
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
-        if not 0 < self.C < math.inf:
-            raise ValueError(f"C must be positive and finite, got {self.C}.")
+        if not (isinstance(self.C, Real) and 0 < self.C < math.inf):
+            raise ValueError(f"C must be positive and finite, got {self.C!r}.")
         center = X.mean(0)
         # An offset slows the solver, but tangent vectors have none and are too large to copy.
         if 2 * len(X) * center.square().sum() > torch.linalg.vector_norm(X).square():

@@ -41,7 +41,8 @@ class Subspace(NamedTuple):
         if not is_live.all():
             warnings.warn(
                 f"The data has rank {subspace.rank} of {values.shape[-1]}, as after average "
-                f"referencing, ICA or interpolation: {subject} is solved in its subspace.",
+                "referencing, ICA or interpolation, or with channels that are flat or in far "
+                f"smaller units than the others: {subject} is solved in its subspace.",
                 stacklevel=5,
             )
         return subspace

@@ -14,7 +14,9 @@ from spdnet.linalg._products import promote
 
 Arguments = ParamSpec("Arguments")
 
-BLOCK_ELEMENTS = 2**21
+BLOCK_ELEMENTS = 2**20
+# A GPU wants few, large launches.
+_GPU_BLOCKS = 32
 
 
 def as_tensor(X: Any) -> Tensor:
@@ -23,7 +25,12 @@ def as_tensor(X: Any) -> Tensor:
         if X.is_complex():
             raise ValueError(f"Expected real numbers, got {X.dtype}.")
         return promote(X)
-    array = np.asarray(X)
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError(
+            "The trials differ in shape. Give them all the same channels and length."
+        ) from error
     if array.dtype.kind not in "fiubO":
         raise ValueError(f"Expected real numbers, got {array.dtype}.")
     is_narrow = array.dtype.kind == "f" and array.itemsize <= 4
@@ -69,7 +76,7 @@ def in_blocks(function: Callable[[Tensor], Tensor], X: Tensor, growth: int = 1) 
     """
     if not can_read(X):
         return function(X)
-    length = block_length(growth * X.shape[1:].numel())
+    length = block_length(growth * X.shape[1:].numel()) * (1 if X.is_cpu else _GPU_BLOCKS)
     if len(X) <= length:
         return function(X)
     first = function(X[:length])

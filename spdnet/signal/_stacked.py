@@ -1,6 +1,6 @@
 """Covariances of trials with rows stacked on: class prototypes, bands or delayed copies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -67,7 +67,9 @@ def delay_covariance(X: Tensor, delays: int | Sequence[int] = 4, estimator: str 
     """
     check_signals(X)
     n_times = X.shape[-1]
-    lags: list[Any] = list(range(1, int(delays)) if isinstance(delays, Integral) else delays)  # type: ignore[arg-type]
+    lags: list[Any] = list(delays) if isinstance(delays, Iterable) else [delays]
+    if isinstance(delays, Integral):
+        lags = list(range(1, int(delays)))
     is_valid = all(isinstance(lag, Integral) and 0 < abs(int(lag)) < n_times for lag in lags)
     if not is_valid or len(set(lags)) < len(lags) or (not lags and delays != 1):
         raise ValueError(

@@ -29,6 +29,11 @@ ON_MATRICES = {
     "csp_plus_plus": classical.CSPClassifier(0.99, "riemann"),
     "recenter": classical.Recenter(),
     "shrinkage": classical.Shrinkage(),
+    "eigenspace": classical.CommonEigenspace(recenter=True),
+    "diagonal_mdm": classical.DiagonalMDM(),
+    "quantizer": classical.QuantizerClassifier(3, n_init=30),
+    "full_quantizer": classical.QuantizerClassifier(3, diagonal=False, n_init=30),
+    "atom_coder": classical.AtomClassifier(3, n_init=30),
 }
 ON_TRIALS = {
     "covariances": classical.Covariances("lwf"),
@@ -38,10 +43,13 @@ ON_TRIALS = {
     "xdawn": classical.Xdawn(2),
     "xdawn_covariances": classical.XdawnCovariances(1),
     "xdawn_classifier": classical.XdawnClassifier(1),
+    "embedding": classical.MatrixEmbedding(rank=2),
 }
 ESTIMATORS = ON_MATRICES | ON_TRIALS | {"lda": classical.LDA("auto")}
 STATELESS = ["shrinkage", "covariances", "blocks", "delays"]
-PARTS_OF_OTHERS = ["fgda", "tangent_space", "csp", "lda", "xdawn", "xdawn_covariances"]
+# Tracing takes time: MDM, LDA and the like are traced as parts of these.
+COMPILED = ["fgmdm", "knn", "tangent", "csp_plus_plus", "csp_matrices", "xdawn_classifier"]
+COMPILED += ["recenter", "erp", *STATELESS]
 CLASSIFIERS = [name for name, estimator in ESTIMATORS.items() if is_classifier(estimator)]
 TRAINABLE = [name for name in CLASSIFIERS if name != "knn"]
 
@@ -123,7 +131,8 @@ def test_refitting_forgets_and_a_failed_fit_does_not(case):
     model.fit(2 * X[:20], y[:20] == "left").fit(X, y)
     assert_array_equal(output(model, X), expected)
     settings = model.get_params()
-    broken = dict.fromkeys({"metric", "estimator", "shrinkage", "n_filters", "C"} & {*settings}, -1)
+    checked = {"metric", "estimator", "shrinkage", "n_filters", "C", "subsample", "rank"}
+    broken = dict.fromkeys(checked & {*settings}, -1)
     with pytest.raises(ValueError, match="-1"):
         model.set_params(**broken).fit(X[:20], y[:20])
     assert_array_equal(output(model.set_params(**settings), X), expected)
@@ -172,7 +181,8 @@ def test_a_bad_trial_is_named(case, value, cause):
             call()
 
 
-@only([*ON_MATRICES, *ON_TRIALS])
+# A quantizer takes the axis after the trials for windows.
+@only([name for name in (*ON_MATRICES, *ON_TRIALS) if "quantizer" not in name])
 def test_bands_are_a_leading_axis(case):
     model, X, y = case
     banded = np.stack([X, 2 * X[::-1]], axis=1)
@@ -230,7 +240,7 @@ def test_other_metrics_run_by_products_and_on_the_meta_device(simulate, name, me
     assert model(X.to("meta")).shape == expected.shape
 
 
-@only([name for name in ESTIMATORS if name not in PARTS_OF_OTHERS])
+@only(COMPILED)
 def test_forward_compiles_whole_and_exports_with_a_dynamic_batch(case):
     model, X, y = case
     X = torch.from_numpy(X).float()

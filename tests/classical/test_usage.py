@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 import torch
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
@@ -99,6 +101,15 @@ def test_a_pipeline_passes_domains_on(simulate):
     pipeline = make_pipeline(Recenter(), MDM()).fit(X, y, recenter__domain=domain)
     expected = MDM().fit(Recenter().fit_transform(X, domain=domain), y)
     assert_allclose(pipeline[1].covmeans_, expected.covmeans_)
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline[0].set_fit_request(domain=True).set_transform_request(domain=True)
+        probabilities = pipeline.fit(X, y, domain=domain).predict_proba(X, domain=domain)
+    assert_allclose(probabilities, expected.predict_proba(pipeline[0].transform(X, domain)))
+
+
+def test_measurements_for_labels_draw_a_warning(simulate):
+    with pytest.warns(UserWarning, match="36 classes among 36 trials"):
+        MDM().fit(simulate()[1], np.linspace(0, 1, 36))
 
 
 @pytest.mark.parametrize(
@@ -157,6 +168,14 @@ def test_a_device_chosen_before_the_state_arrives_is_kept(simulate):
         (lambda T, X, y: MDM().fit(X, y[1:]), "each of the 36 trials"),
         (lambda T, X, y: MDM().fit(X, [*y[1:], np.nan]), "Trial 35 has no label"),
         (lambda T, X, y: MDM().fit(X, [*y[1:], None]), "Trial 35 has no label"),
+        (lambda T, X, y: MDM().fit(X, pd.array(["a"] * 35 + [None], "string")), "35 has no label"),
+        (lambda T, X, y: MDM().fit(X, y).score(X, y.astype(str)), r"such as '0'.*\[0, 1\]"),
+        (lambda T, X, y: MDM().fit(X, y).score(X[:0], y[:0]), "Zero trials"),
+        (lambda T, X, y: MDM().fit([X[0], X[1, :4, :4]], [0, 1]), "differ in shape"),
+        (lambda T, X, y: classical.XdawnClassifier().fit(X, y), "covariances already"),
+        (lambda T, X, y: classical.Covariances().transform(X), "covariances already"),
+        (lambda T, X, y: classical.TimeDelayCovariances(2.5).fit(T), "whole numbers"),
+        (lambda T, X, y: classical.TangentClassifier(C="1").fit(X, y), "C must be"),
         (lambda T, X, y: MDM().fit(X, np.array([*y[1:], "a"], object)), "mixes"),
         (lambda T, X, y: MDM().fit(X, y, -y), "Trial 1 has a negative"),
         (lambda T, X, y: MDM().fit(X, y, y[1:]), "one weight for each"),
