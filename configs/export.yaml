@@ -5,3 +5,6 @@ defaults:
 checkpoint: ???     # a model.safetensors, or the folder of its run
 output: model.onnx  # or .pt2
 output_dir: .       # where a relative output goes
+takes: auto         # covariances or signals
+precision: auto     # float32 or float64
+check: null         # trials on which to compare the graph; null is the run's test_trials.npz

@@ -13,3 +13,5 @@ on_bad: raise    # mark gives an unfit trial an empty label, and goes on
 events: null     # of recordings, if they differ from the training data's
 variable: null   # the name of the data, if not X
 axes: null       # the stored order, if unclear: NCT, CTN, NTC, TCN, NCC or CCN
+sfreq: null      # of the input, if the file does not say; it is resampled to the model's
+ch_names: null   # of the input, if the file does not say; they are matched to the model's

@@ -6,7 +6,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATHS = (
-    *("checkpoint", "input", "output", "output_dir"),
+    *("checkpoint", "check", "input", "output", "output_dir"),
     *("data.path", "data.labels", "data.subject_pattern", "data.session_pattern"),
 )
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\[\],]+""")
@@ -33,7 +33,7 @@ def quote(override: str, *, sweeps: bool = False) -> str:
     if key.lstrip("+") not in _PATHS:
         items = _ITEM_OF_MAPPING if value.startswith("{") else _ITEM
         return f"{key}={items.sub(_quoted_if_foreign, value)}"
-    is_list = value[0] == "[" and value[-1] == "]" and key in ("data.path", "input")
+    is_list = value[0] == "[" and value[-1] == "]" and key == "data.path"
     if (is_list or (sweeps and key != "output_dir" and "," in value)) and not _exists(value):
         return f"{key}={_ITEM.sub(lambda item: _quoted(item[0].strip()), value)}"
     return f"{key}={_quoted(value)}"

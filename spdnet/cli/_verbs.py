@@ -41,7 +41,7 @@ def _predict(config: Config) -> None:
     from spdnet import inference
 
     output, decoder = _output(config), inference.load(config["checkpoint"], config["device"])
-    keys = ("adapt", "chunk_size", "on_bad", "events", "variable", "axes")
+    keys = ("adapt", "chunk_size", "on_bad", "events", "variable", "axes", "sfreq", "ch_names")
     with Progress(
         console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
     ) as bar:
@@ -59,8 +59,13 @@ def _predict(config: Config) -> None:
 def _export(config: Config) -> None:
     from spdnet import inference
 
-    output = _output(config)
-    say(str(inference.export(inference.load(config["checkpoint"]), output)))
+    output, decoder = _output(config), inference.load(config["checkpoint"])
+    source = Path(config["checkpoint"]).expanduser()
+    held_out = (source if source.is_dir() else source.parent) / "test_trials.npz"
+    check = config["check"] or (held_out if held_out.is_file() else None)
+    say(f"Tracing {decoder.name}, which can take a minute.")
+    options = {key: config[key] for key in ("takes", "precision")}
+    say(str(inference.export(decoder, output, check=check, **options)))
 
 
 VERBS: dict[str, Callable[[Config], Any]] = {

@@ -115,7 +115,9 @@ def _bands(options: Config, trials: Trials) -> list[list[float]] | None:
         centres = {k * stimulus for stimulus in _stimuli(options, trials) for k in orders}
         bands = [[f - half, f + half] for f in sorted(centres) if f + half < nyquist]
     else:
-        bands = _numbers(choice, "bands", "auto, bank, stimuli or pairs such as [[8,12],[12,30]]", 2)
+        bands = _numbers(
+            choice, "bands", "auto, bank, stimuli or pairs such as [[8,12],[12,30]]", 2
+        )
     if not bands:
         raise ValueError(f"No band lies below {nyquist:g} Hz, half the sampling rate.")
     return bands

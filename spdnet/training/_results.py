@@ -100,5 +100,6 @@ def conclude(
     write_json(folder / "metrics.json", metrics)
     setting = f"{protocol}, adapt={str(config['adapt']).lower()}"
     subjects = trials.subject[test]
-    run = Run(problem.name, rows, true, predicted, test, subjects, setting, summary, config)
+    about = {"summary": summary, "config": config, "intervals": metrics["interval"]}
+    run = Run(problem.name, rows, true, predicted, test, subjects, setting, **about)
     return Result(metrics, folder, run)
