@@ -78,7 +78,7 @@ class _Limit(torch.autograd.Function):
 
 
 def with_gradient(step: Step, limit: Tensor, subject: str) -> Tensor:
-    """Make the limit differentiable in whatever ``step`` reads, by the implicit function theorem."""
+    """Make the limit differentiable in what ``step`` reads, by the implicit function theorem."""
     point = limit.detach().requires_grad_()
     probe = step(point)
 

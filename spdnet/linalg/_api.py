@@ -99,4 +99,4 @@ def newton_schulz(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
     >>> torch.allclose(root @ inverse_root, torch.eye(2))
     True
     """
-    return coupled_roots(_square(X), steps)
+    return coupled_roots(_definite(X), steps)

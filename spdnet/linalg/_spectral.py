@@ -144,5 +144,6 @@ def apply(
 ) -> Tensor:
     """The named function of max(X, floor). ``floor`` and the exponent ``p`` have shape (...)."""
     values, vectors = decomposition or decompose(X)
-    inputs = name, X, values, _arguments(name, values, floor), vectors, floor, p
+    # A view, as the compiler refuses one tensor in two places.
+    inputs = name, X, values.view_as(values), _arguments(name, values, floor), vectors, floor, p
     return _Spectral.apply(*inputs) if needs_gradient(X, floor, p) else _Spectral.forward(*inputs)

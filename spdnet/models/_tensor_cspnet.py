@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from spdnet.models._depthwise import depthwise_block
@@ -14,7 +15,6 @@ class TensorCSPNet(nn.Module):
     channels), then batch norm and LogEig. A convolution with ``n_filters`` filters spans all bands
     and ``kernel_windows`` windows (all, by default). A linear layer, or an MLP, ends the network.
 
-    >>> import torch
     >>> TensorCSPNet(4, 3, n_bands=5, n_windows=2)(torch.eye(4).expand(7, 2, 5, 4, 4)).shape
     torch.Size([7, 3])
     """
@@ -47,6 +47,8 @@ class TensorCSPNet(nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         X = admit(X, self.n_chans, (self.n_windows, self.n_bands))
         features = self.features(X.flatten(-4, -3)).flatten(-2)
-        step = features.shape[-1] // self.n_windows
-        spans = features.unfold(-1, self.kernel_windows * step, step)
-        return self.head(self.temporal(spans).flatten(-2))
+        span = self.temporal.in_features
+        starts = range(0, features.shape[-1] - span + 1, span // self.kernel_windows)
+        return self.head(
+            torch.cat([self.temporal(features[..., k : k + span]) for k in starts], -1)
+        )

@@ -95,7 +95,7 @@ def test_forward_mode_raises_rather_than_giving_zero(function):
         function(forward_ad.make_dual(X, X))
 
 
-@pytest.mark.parametrize("function", [logm, invsqrtm, lambda X: powm(X, -1)])
+@pytest.mark.parametrize("function", [logm, invsqrtm, newton_schulz, lambda X: powm(X, -1)])
 def test_a_singular_matrix_is_refused_with_its_rank(function):
     X = random_spd(6, n=4)
     X[2] = with_spectrum([0, 1, 2, 3])
