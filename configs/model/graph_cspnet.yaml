@@ -8,6 +8,8 @@ preprocessing:
   design: chebyshev2
   stack_bands: false
   shrinkage: 0.01
+  recenter: pooled
 fit:
-  lr: 0.001
-  batch_size: 32
+  lr: 0.0001
+trainer:
+  max_epochs: 10

@@ -1,7 +1,11 @@
 # @package _global_
 model:
   name: spdnet
-  dims: [32, 16]
+  dims: [48]  # a BiMap for each size, cut to that of the input
   batch_norm: false
 preprocessing:
   recenter: pooled
+fit:
+  lr: 0.0001
+trainer:
+  max_epochs: 10

@@ -12,6 +12,8 @@ preprocessing:
   windows: 2
   window_length: 0.625
   shrinkage: 0.01
+  recenter: pooled
 fit:
-  lr: 0.001
-  batch_size: 32
+  lr: 0.0001
+trainer:
+  max_epochs: 10

@@ -6,7 +6,5 @@ model:
   n_spatial: 40
   n_features: 20
 fit:
-  lr: 0.001
+  manifold_lr: 0.01
   batch_size: 50
-trainer:
-  max_epochs: 50

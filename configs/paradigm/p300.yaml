@@ -4,3 +4,5 @@ paradigm: p300
 preprocessing:
   bands: null
   xdawn: 4
+fit:
+  warm_shrinkage: 0.5  # there are more trials than features

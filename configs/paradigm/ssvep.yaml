@@ -11,3 +11,5 @@ preprocessing:
   shrinkage: 0.01
   recenter: pooled
   mean_shrinkage: 0.5
+fit:
+  validation: 0

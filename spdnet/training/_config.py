@@ -91,7 +91,7 @@ def check_config(config: Config) -> None:
 
 def _expectation(key: str, value: Any) -> str | None:
     """What the value should have been, if it is wrong."""
-    if value is None and key in _OPTIONAL:
+    if (value is None and key in _OPTIONAL) or (key, value) == ("fit.validation", "auto"):
         return None
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if key in _WHOLE and not (is_number and isinstance(value, int) and value >= _WHOLE[key]):

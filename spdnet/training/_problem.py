@@ -69,6 +69,9 @@ class Problem:
         y = self.y[indices].to(self.device)
         domain = torch.from_numpy(np.unique(self.domains[indices], return_inverse=True)[1]).to(y)
         fraction = options["validation"] if self.descends else 0
+        if fraction == "auto":
+            # A handful of trials would pick the epoch by chance, and be missed in training.
+            fraction = 0.1 if len(y) >= 300 else 0
         train, validation = validation_split(y.numpy(force=True), fraction, seed)
         weights = _class_weights(y, options["balance_classes"])
         module, history = Pipeline(self.plan), History()
