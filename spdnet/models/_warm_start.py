@@ -1,12 +1,15 @@
 """A network's first weights from closed-form fits, so that training begins at a working decoder."""
 
 import contextlib
+import copy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from spdnet.classical import LDA
 from spdnet.classical._base import class_weights
+from spdnet.classical._inputs import check_values
 from spdnet.linalg import eigh
 from spdnet.linalg._products import product
 from spdnet.nn import BiMap, LogEig
@@ -31,8 +34,8 @@ def warm_start(
 
     A `BiMap` that narrows keeps the directions in which the classes differ most: on recentred
     covariances, the common spatial patterns. A batch norm takes the statistics of all of X. A
-    linear layer becomes an `LDA` with the given ``shrinkage``. Other layers keep their weights.
-    ``y`` holds class indices from 0, and ``domain`` is passed on to a network that takes one.
+    linear layer becomes an `LDA` with the given ``shrinkage``. Other layers, and frozen ones, keep
+    their weights. ``y`` holds class indices from 0, and ``domain`` is passed on to the network.
 
     >>> from spdnet.models import SPDNet
     >>> X = torch.diag_embed(torch.tensor([[1.0, 1, 1], [2, 1, 1], [1, 1, 8], [2, 1, 9]]))
@@ -43,18 +46,35 @@ def warm_start(
     """
     weights = X.new_ones(len(X)) if sample_weight is None else sample_weight.to(X)
     _check_labels(y, weights, len(X))
+    check_values(X.flatten(1), "features")
     fits = _LayerFits(y.to(X.device, torch.long), weights, shrinkage)
-    with contextlib.ExitStack() as cleanup:
-        for layer in network.modules():
-            cleanup.callback(setattr, layer, "training", layer.training)
-            layer.training = isinstance(layer, RunningStatistics)
-            if isinstance(layer, RunningStatistics):
-                layer.reset_running_stats()
-            elif isinstance(layer, BiMap):
-                cleanup.enter_context(layer.register_forward_pre_hook(fits.filters))
-            elif isinstance(layer, nn.Linear):
-                cleanup.enter_context(layer.register_forward_pre_hook(fits.discriminant))
-        network(X) if domain is None else network(X, domain)
+    state = copy.deepcopy(network.state_dict())
+    try:
+        with contextlib.ExitStack() as cleanup:
+            for layer in network.modules():
+                _prepare(layer, fits, cleanup)
+            logits = network(X) if domain is None else network(X, domain)
+        if logits.shape != (len(X), fits.n_classes):
+            raise ValueError(
+                f"The network must give a logit for each of {len(X)} trials and {fits.n_classes} "
+                f"classes, but gave shape {tuple(logits.shape)}."
+            )
+    except BaseException:
+        network.load_state_dict(state)
+        raise
+
+
+def _prepare(layer: nn.Module, fits: "_LayerFits", cleanup: contextlib.ExitStack) -> None:
+    """Make the layer fit itself in its next call, and have ``cleanup`` undo that afterwards."""
+    cleanup.callback(setattr, layer, "training", layer.training)
+    layer.training = False
+    if isinstance(layer, RunningStatistics | nn.modules.batchnorm._BatchNorm):
+        cleanup.callback(setattr, layer, "momentum", layer.momentum)
+        layer.training, layer.momentum = True, 1.0
+        layer.reset_running_stats()
+    elif isinstance(layer, BiMap | nn.Linear) and layer.weight.requires_grad:
+        hook: Any = fits.filters if isinstance(layer, BiMap) else fits.discriminant
+        cleanup.enter_context(layer.register_forward_pre_hook(hook))
 
 
 def _check_labels(y: Tensor, weights: Tensor, n_trials: int) -> None:
@@ -74,6 +94,7 @@ class _LayerFits:
     def __init__(self, y: Tensor, weights: Tensor, shrinkage: float) -> None:
         self.y, self.weights, self.shrinkage = y, weights, shrinkage
         self.averages = class_weights(y, weights)
+        self.n_classes = len(self.averages)
         # For the output of a BiMap that widens: its size, and how much of that is not padding.
         self.unpadded: dict[int, int] = {}
 
@@ -92,8 +113,8 @@ class _LayerFits:
 
     def discriminant(self, layer: nn.Linear, inputs: tuple[Tensor, ...]) -> None:
         """A hidden layer gets the discriminants as its first units, if it has room for them."""
-        n_classes = len(self.averages)
-        if layer.out_features < n_classes:
+        n_classes = self.n_classes
+        if layer.out_features < n_classes or len(inputs[0]) != len(self.y):
             return
         features = inputs[0].reshape(-1, layer.in_features)
         repeats = len(features) // len(self.y)
