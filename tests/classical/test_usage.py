@@ -75,6 +75,17 @@ def test_the_mean_of_the_class_means_ignores_an_imbalance(simulate):
     assert geometry.distance(TangentSpace().fit(X).reference_, midpoint) > 0.1
 
 
+def test_tangent_vectors_follow_a_reference_that_changes_between_calls(simulate):
+    _, X, _ = simulate()
+    space, other = TangentSpace(trainable=True).fit(X), TangentSpace().fit(X[:5])
+    with torch.inference_mode():
+        space.transform(X)
+    space.transform(torch.from_numpy(X)).square().sum().backward()
+    assert space.reference_.grad is not None
+    space.reference_.data.copy_(other.reference_)
+    assert_array_equal(space.transform(X), other.transform(X))
+
+
 def test_recenter_learns_a_new_domain_only_when_told(simulate):
     _, X, _ = simulate()
     known = np.array(["ann", "bob"]).repeat(18)
