@@ -96,9 +96,9 @@ class AtomCoder(Transformer):
     def _checked_atoms(self, X: Tensor) -> Tensor:
         atoms = as_tensor(self.atoms).to(X)
         if atoms.shape[1:] != X.shape[1:] or len(atoms) == 0:
+            shape = ", ".join(map(str, X.shape[1:]))
             raise ValueError(
-                f"atoms must be matrices shaped like the trials, (K, {str(tuple(X.shape[1:]))[1:]}, "
-                f"got {tuple(atoms.shape)}."
+                f"atoms must be shaped like the trials, (K, {shape}), got {tuple(atoms.shape)}."
             )
         try:
             _inputs.check_values(atoms, "definite")

@@ -22,7 +22,7 @@ def domain_indices(known: np.ndarray, domain: Any, X: Tensor) -> Tensor:
 
 
 def merge_domains(known: np.ndarray, names: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The indices of the known domains that ``names`` does not replace; and those, then the names."""
+    """The indices of the known domains that ``names`` does not replace, and the merged names."""
     old, new = known.tolist(), names.tolist()
     kept = [index for index, name in enumerate(old) if name not in new]
     if kept and isinstance(old[0], str) != isinstance(new[0], str):

@@ -27,12 +27,12 @@ class Quantizer(Transformer):
         n_prototypes: The size of the codebook, ``prototypes_``, ordered by rising determinant.
         diagonal: Work in the common eigenspace, ``eigenspace_``, or else on the full matrices.
         segments: Keep a histogram for each of this many stretches of a trial, so that order counts.
-        temperature: Zero counts symbols; above it, histograms add up soft assignments. By default
-            they are soft, at 1, only if ``trainable``; ``predict_proba`` is then at 1 either way.
+        temperature: Zero counts symbols; above it, histograms add up soft assignments. None is 1 if
+            ``trainable`` and else 0. ``predict_proba`` is always soft: it takes 0 as 1.
         n_init: The restarts of k-means++, of which the tightest is kept.
         subsample: Fit the eigenspace on this many matrices.
 
-    >>> X = torch.tensor([[1.0, 1.1, 9.0, 9.1], [9.0, 8.9, 9.2, 1.0]])[..., None, None] * torch.eye(2)
+    >>> X = torch.tensor([[1.0, 1.1, 9.0, 9.1], [9.0, 8.9, 9.2, 1.0]]).reshape(2, 4, 1, 1)
     >>> quantizer = Quantizer(2).fit(X)
     >>> quantizer.predict(X).tolist(), quantizer.transform(X).tolist()
     ([[0, 0, 1, 1], [1, 1, 1, 0]], [[0.5, 0.5], [0.25, 0.75]])
@@ -87,6 +87,7 @@ class Quantizer(Transformer):
         return self.fit(X, y, sample_weight).predict(X)
 
     def forward(self, X: Tensor) -> Tensor:
+        self._check_segments(X)
         if self.temperature or (self.temperature is None and self.trainable):
             shares = self._soft_assignment(X)
         else:
@@ -118,7 +119,9 @@ class Quantizer(Transformer):
                 f"Expected trials of shape ({n}, {n}) or (windows, {n}, {n}), got {shape}. "
                 "Use the same channels as in training, and one band."
             )
-        if (windows := math.prod(shape[:-2])) < self.segments:
+
+    def _check_segments(self, X: Tensor) -> None:
+        if (windows := math.prod(X.shape[1:-2])) < self.segments:
             raise ValueError(
                 f"segments={self.segments} needs as many windows a trial, but these have {windows}."
             )
@@ -128,6 +131,7 @@ class Quantizer(Transformer):
         if self.temperature is not None and not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be at least 0, or None, got {self.temperature}.")
         self._check_trial_shape(tuple(X.shape[1:]))
+        self._check_segments(X)
         X, weights = X.flatten(0, -3), weights.repeat_interleave(X.shape[1:-2].numel())
         settings = kmeans_settings(
             "n_prototypes", self.n_prototypes, self.n_init, self.random_state, weights
@@ -145,7 +149,7 @@ class QuantizerClassifier(CodeClassifier):
     The histograms are soft by default, so that rounding cannot flip a symbol and move the
     probabilities; ``temperature=0`` counts symbols, as the paper does.
 
-    >>> X = torch.tensor([[1.0, 9.0], [1.1, 9.1], [9.0, 1.0], [9.1, 1.1]])[..., None, None] * torch.eye(2)
+    >>> X = torch.tensor([[1.0, 9.0], [1.1, 9.1], [9.0, 1.0], [9.1, 1.1]]).reshape(4, 2, 1, 1)
     >>> QuantizerClassifier(2, segments=2).fit(X, ["up", "up", "down", "down"]).predict(X).tolist()
     ['up', 'up', 'down', 'down']
     """

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -103,8 +104,8 @@ def diagonalizer(
 
 def _select(X: Tensor, weights: Tensor, subsample: int | None) -> tuple[Tensor, Tensor]:
     """Broadcast, keeping of each set at most ``subsample`` of the matrices that have weight."""
-    if subsample is not None and not (subsample >= 1 and subsample == int(subsample)):
-        raise ValueError(f"subsample is a number of matrices, at least 1, got {subsample}.")
+    if subsample is not None and not (isinstance(subsample, Integral) and subsample >= 1):
+        raise ValueError(f"subsample is a number of matrices, at least 1, got {subsample!r}.")
     total = X.shape[-3]
     try:
         batch = (X[..., 0, 0] + weights).shape[:-1]

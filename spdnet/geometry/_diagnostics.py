@@ -30,7 +30,7 @@ def diagonal_dominance(D: Tensor) -> Tensor:
 
 
 def neighbor_preservation(before: Tensor, after: Tensor, k: int = 5) -> Tensor:
-    """The mean share (...) of a point's k nearest neighbours that two distances (..., N, N) agree on.
+    """The mean share (...) of the k nearest neighbours that two distances (..., N, N) agree on.
 
     >>> line = torch.tensor([0.0, 1.0, 3.0, 7.0])
     >>> distances = (line - line[:, None]).abs()

@@ -1,4 +1,4 @@
-"""Geometry in a common eigenspace, where a matrix is its diagonal (Kalaganis et al.).
+"""Geometry in a common eigenspace, where a matrix is its diagonal (Kalaganis et al., 2022).
 
 Diagonal matrices commute, so the affine-invariant metric is Euclidean in their logarithms.
 """
@@ -10,25 +10,40 @@ from torch import Tensor
 
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._metric import root
+from spdnet.linalg._autograd import needs_gradient
 from spdnet.linalg._checks import can_read
 from spdnet.linalg._eigh import compose
 from spdnet.linalg._products import product, promote, symmetrize
 
 _OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
-_CACHED_ELEMENTS = 1 << 17
+_CACHED_ELEMENTS = 1 << 19
+_LARGEST_TABLE = 1 << 22
 
 
 def diagonals(X: Tensor, U: Tensor) -> Tensor:
     """diag(Uᵀ X U), of shape (..., n), from one matrix product."""
-    if can_read(X) and X.is_cpu and X.ndim > U.ndim and X.numel() > _CACHED_ELEMENTS:
-        # The product takes less than half the time while it stays in the cache.
-        parts = X.split(max(1, _CACHED_ELEMENTS * len(X) // X.numel()))
-        return torch.cat([(product(part, U) * U).sum(-2) for part in parts])
+    if can_read(X) and X.is_cpu and not needs_gradient(X, U) and X.shape[-U.ndim :] == U.shape:
+        table = U.numel() * U.shape[-1]
+        if 0 < table <= _LARGEST_TABLE and X.numel() >= max(2 * table, _CACHED_ELEMENTS):
+            return _from_triangles(X.reshape(-1, *U.shape), U).reshape(X.shape[:-1])
     return (product(X, U) * U).sum(-2)
 
 
+def _from_triangles(X: Tensor, U: Tensor) -> Tensor:
+    """uᵀ X u is linear in X's upper triangle: half the work, once a table of U's products pays."""
+    n = U.shape[-1]
+    rows, columns = torch.triu_indices(n, n, device=U.device)
+    table = (U * 2).index_select(-2, rows).mul_(U.index_select(-2, columns))
+    table[..., rows == columns, :] /= 2
+    places, results = rows * n + columns, []
+    for part in X.split(max(1, _CACHED_ELEMENTS // U.numel())):
+        upper = part.flatten(-2).gather(-1, places.expand(*part.shape[:-2], -1))
+        results.append(product(upper.movedim(0, -2), table).movedim(-2, 0))
+    return torch.cat(results)
+
+
 def log_diagonals(X: Tensor, U: Tensor) -> Tensor:
-    """log diag(Uᵀ X U). Entries below the rounding of the mean entry, which may be negative, rise."""
+    """log diag(Uᵀ X U). Rounding can make a weak entry negative, so it sets a relative floor."""
     values = diagonals(X, U)
     return values.maximum(torch.finfo(X.dtype).eps * values.mean(-1, keepdim=True)).log()
 

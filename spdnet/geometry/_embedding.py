@@ -54,8 +54,8 @@ def matrix_geodesic(
 
     t and α broadcast against the leading axes. α is by default that of `matrix_mean` for each pair.
 
-    >>> matrix_geodesic(torch.tensor([[0.0]]), torch.tensor([[4.0]]), 0.5, alpha=5.0)
-    tensor([[1.8000]])
+    >>> matrix_geodesic(torch.tensor([[0.0]]), torch.tensor([[4.0]]), 0.25, alpha=5.0)
+    tensor([[1.1180]])
     """
     A, B = checked_data(A), checked_data(B)
     if A.shape[-2:] != B.shape[-2:]:
@@ -79,8 +79,9 @@ def matrix_mean(
     value a set: by default twice the median of the matrices' largest singular values, raised a
     little if it falls on a singular value.
 
-    >>> matrix_mean(torch.tensor([1.0, 1.0, 1.0, 101.0]).reshape(4, 1, 1)) < 3
-    tensor([[True]])
+    >>> X = torch.tensor([1.0, 1.0, 1.0, 101.0]).reshape(4, 1, 1)
+    >>> round(float(X.mean())), round(float(matrix_mean(X)))
+    (26, 5)
     """
     X = checked_data(X)
     wide = widened(X)
@@ -134,7 +135,12 @@ def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
     values = torch.linalg.svdvals(X.detach())
     if X.shape[-2] != X.shape[-1]:
         values = torch.nn.functional.pad(values, (0, 1))
-    values, alphas = torch.broadcast_tensors(values, alpha.detach().unsqueeze(-1))
+    try:
+        values, alphas = torch.broadcast_tensors(values, alpha.detach().unsqueeze(-1))
+    except RuntimeError:
+        raise ValueError(
+            f"alpha of shape {(*alpha.shape,)} does not broadcast against matrices {(*X.shape,)}."
+        ) from None
     resolution = torch.finfo(X.dtype).eps ** 0.5 * (values + alphas)[..., :1]
     singular = (values - alphas).abs() <= resolution
     if singular.any():

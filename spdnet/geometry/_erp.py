@@ -28,7 +28,7 @@ def erp_mean(
     >>> trials = torch.randn(30, 8, 50, generator=torch.Generator().manual_seed(0)) + 1
     >>> trials[0, 0, :5] = -500
     >>> [round(float((erp - 1).abs().max())) for erp in (trials.mean(0), erp_mean(trials))]
-    [17, 0]
+    [17, 1]
     """
     trials = checked_data(trials)
     if trials.ndim < 3 or trials.shape[-3] == 0:

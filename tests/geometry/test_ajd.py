@@ -9,7 +9,7 @@ import torch
 from pyriemann.geometry.ajd import ajd_pham, rjd
 
 from helpers import random_orthogonal, random_spd, relative_error
-from spdnet.geometry._ajd import ajd
+from spdnet.geometry import ajd
 from spdnet.linalg import backend
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
