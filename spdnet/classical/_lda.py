@@ -94,13 +94,13 @@ def _solve(classes: _Classes, offsets: Tensor, shrinkage: float | str | None) ->
     row_scale = (classes.weights * (1 - amounts[classes.y])).sqrt().unsqueeze(-1)
     blocks = (row_scale[rows] * block / scale for rows, block in classes.residuals())
     A = next(blocks) if classes.is_wide else None
-    gram = _total(block.mT @ block for block in blocks) if A is None else A @ A.mT
+    gram = _gram(blocks if A is None else iter([A.mT]))
     targets = offsets / scale
     if ridge and A is None and gram.trace() * torch.finfo(gram.dtype).eps < 1e-4:
         # Rounding cannot outweigh the ridge, so a factorization is safe: it is far cheaper.
         gram.diagonal().add_(ridge)
-        factor = torch.linalg.cholesky(precise(gram))
-        return torch.cholesky_solve(precise(targets).mT, factor).mT.to(targets) / scale
+        gram = torch.linalg.cholesky(precise(gram))  # rebound, to free a matrix that may be large
+        return torch.cholesky_solve(precise(targets).mT, gram).mT.to(targets) / scale
     spectrum, directions = _principal_axes(gram, A)
     along = targets @ directions
     across = targets - along @ directions.mT
@@ -135,6 +135,12 @@ def _estimate_amounts(classes: _Classes) -> Tensor:
     counts = (classes.averages > 0).sum(-1)
     amounts = ledoit_wolf_amount(fourth_moment, squared_norm, spread, counts)
     return amounts.clamp_min(_LEAST_SHRINKAGE)
+
+
+def _gram(blocks: Iterator[Tensor]) -> Tensor:
+    """AᵀA from the row blocks of A, summed in place."""
+    first = next(blocks)
+    return reduce(lambda total, block: total.addmm_(block.mT, block), blocks, first.mT @ first)
 
 
 def _total(terms: Iterator[Tensor]) -> Tensor:
