@@ -12,6 +12,7 @@ from typing import Any
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -65,7 +66,8 @@ def _session(config_dir: str | None) -> Iterator[Hydra]:
     if config_dir is not None:
         if not Path(config_dir).is_dir():
             raise ValueError(f"--config-dir {config_dir} is not a folder.")
-        search_path.append("command-line", f"file://{Path(config_dir).resolve()}")
+        place = f"file://{Path(config_dir).resolve()}"
+        search_path.prepend("command-line", place, SearchPathQuery(provider="schema"))
     outer = GlobalHydra.instance().hydra  # of a program that calls us and uses Hydra itself
     GlobalHydra.instance().clear()
     try:

@@ -48,8 +48,9 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     parser.add_argument("--resolve", action="store_true")
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--config-name", "-cn")
-    options, options.overrides = parser.parse_known_args(arguments)
-    for word in options.overrides:
+    options, overrides = parser.parse_known_args(arguments)
+    options.overrides = overrides
+    for word in overrides:
         if word.startswith("-") or not ("=" in word or word.startswith("~")):
             raise argparse.ArgumentError(None, f"Unknown option {word}. Write KEY=VALUE.")
     return options

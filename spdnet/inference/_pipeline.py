@@ -36,6 +36,8 @@ class Pipeline(nn.Module):
         if preprocessing.xdawn:
             self.xdawn = XdawnCovariances(preprocessing.xdawn, None, "oas", "oas")
         self.model: nn.Module = nn.Identity()
+        # Our models follow their input's dtype, but torch's own layers take only their own.
+        self.model_dtype: torch.dtype | None = None
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
         self.register_buffer("mean", torch.empty(0))
         self.register_buffer("whitener", torch.empty(0))
@@ -51,7 +53,8 @@ class Pipeline(nn.Module):
     def condition(self, X: Tensor) -> Tensor:
         """The model's own input."""
         X = self._regularize(X)
-        return X if self.recenter == "none" else self._whiten(X, self.whitener)
+        X = X if self.recenter == "none" else self._whiten(X, self.whitener)
+        return X if self.model_dtype is None else X.to(self.model_dtype)
 
     @torch.no_grad()
     def fit_condition(self, X: Tensor, y: Tensor, domain: Tensor) -> Tensor:

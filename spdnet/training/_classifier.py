@@ -11,9 +11,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from spdnet.classical._inputs import as_labels, check_values
+from spdnet.classical._inputs import as_labels
 from spdnet.data import Trials
 from spdnet.data._splits import _check_two_classes
+from spdnet.data._summary import check_usable
 from spdnet.inference._registry import MODELS, Entry, look_up
 from spdnet.linalg._checks import ASYMMETRIC, find_faults
 from spdnet.signal._arrays import as_tensor
@@ -27,7 +28,8 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
     Args:
         network: a model's name; a class of `spdnet.models`; a module of your own that returns
             logits, which is copied; or a function of ``n_chans`` and ``n_outputs`` that makes one.
-            Yours gets covariances, or signals if it has a `spdnet.nn.Covariance` layer.
+            Yours gets covariances, or signals if it has a `spdnet.nn.Covariance` layer. The warm
+            start replaces its first weights, unless ``options={"fit.warm_start": False}``.
         sfreq: the sampling rate, for models that filter into bands.
         paradigm: "motor_imagery", "ssvep" or "p300", whose preset applies.
         max_epochs, lr, batch_size: None leaves each as the preset has it.
@@ -70,7 +72,6 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError(
                 f"Expected trials (N, channels, times) or covariances, got shape {tuple(X.shape)}."
             )
-        check_values(X, "trials")
         y = np.array(as_labels(y, len(X)).tolist())
         _check_two_classes(y, "y")
         is_square = X.shape[1] == X.shape[2]
@@ -81,11 +82,14 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
             sfreq=self.sfreq,
             is_covariance=is_square and not (find_faults(X, False) == ASYMMETRIC).all(),
         )
+        check_usable(trials)
         name = self._name()
         entry = look_up(name) if name else self._own_entry(X.shape[1], len(np.unique(y)))
         problem = Problem(self._config(name), trials, entry)
         self.decoder_, self.history_ = problem.fit(np.arange(len(X)))
         self.classes_ = problem.classes
+        if name is None:
+            self.decoder_.module.model_dtype = next(self.decoder_.model.parameters()).dtype
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ import logging
 import multiprocessing
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,12 +33,12 @@ def descend(
     train: np.ndarray,
     validation: np.ndarray,
     config: Config,
-    folder: Path | None = None,
+    claim_folder: Callable[[], Path] | None = None,
 ) -> dict[str, list[float]]:
     """Train the model in place, and return each epoch's scores.
 
-    ``data`` holds ``X``, ``y``, ``domain`` and ``weight``. With a ``folder``, a checkpoint and the
-    log are kept there, and a checkpoint that is there already is resumed.
+    ``data`` holds ``X``, ``y``, ``domain`` and ``weight``. A checkpoint and the log are kept in
+    the folder that ``claim_folder`` gives, and a checkpoint that is there already is resumed.
     """
     options, seed = config["fit"], config["seed"]
     if str(config["trainer"]["precision"]).startswith("64"):
@@ -49,6 +49,7 @@ def descend(
     batches = TrialData(kept, options["batch_size"], domains, seed)
     with _quiet(), ExitStack() as stack:
         trainer, progress = _trainer(config["trainer"])
+        folder = claim_folder() if claim_folder else None
         spawns = trainer.world_size > 1 and not is_launched()
         if spawns:
             # In a joblib worker, the children would inherit a start method that they do not know.
@@ -88,7 +89,8 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
     try:
         trainer = lightning.Trainer(**arguments)
         if trainer.world_size > 1 and not is_launched():
-            trainer = lightning.Trainer(**arguments | {"strategy": "ddp_spawn"})
+            arguments["strategy"] = "ddp_spawn"
+            trainer = lightning.Trainer(**arguments)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise ValueError(f"Lightning refuses the trainer options: {error}") from error
     return trainer, progress

@@ -36,7 +36,7 @@ class Learner(lightning.LightningModule):
         self._losses: list[Tensor] = []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        curved, flat = [], []
+        curved, flat = list[Tensor](), list[Tensor]()
         for parameter in self.model.parameters():
             is_curved = isinstance(parameter, geoopt.ManifoldParameter)
             (curved if is_curved else flat).append(parameter)
@@ -49,10 +49,11 @@ class Learner(lightning.LightningModule):
             return geoopt.optim.RiemannianSGD(groups, self.options["lr"], momentum=0.9)
         return geoopt.optim.RiemannianAdam(groups, self.options["lr"])
 
-    def on_train_epoch_start(self) -> None:
+    def _begin_epoch(self) -> None:
         epoch, n_epochs = self.current_epoch, self.trainer.max_epochs or 1
         # Dropout and augmentation then draw the same numbers in a resumed run.
-        torch.default_generator.manual_seed(hash((self.seed, epoch, self.global_rank)))
+        generator = torch.default_generator if self.device.type == "cpu" else torch
+        generator.manual_seed(hash((self.seed, epoch, self.global_rank)))
         is_cosine = self.options["schedule"] == "cosine"
         factor = (1 + math.cos(math.pi * epoch / n_epochs)) / 2 if is_cosine else 1
         for group in self.trainer.optimizers[0].param_groups:
@@ -72,6 +73,8 @@ class Learner(lightning.LightningModule):
         return (losses * batch["weight"]).mean()
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        if index == 0:  # Lightning skips on_train_epoch_start in the first epoch after resuming
+            self._begin_epoch()
         loss = self._loss(self.forward(batch), batch)
         if penalty := getattr(self.model, "penalty", None):
             loss = loss + penalty(batch["X"])

@@ -36,11 +36,6 @@ def plan(config: Config, trials: Trials, layout: Layout, *, adapts_itself: bool)
             "(N, channels, times), or choose another model, such as spdnet or tangent."
         )
     cells = len(result.cells())
-    if (layout == "matrix" and cells > 1) or (layout == "windows" and result.n_bands > 1):
-        raise ValueError(
-            f"model={name} takes one matrix {'a trial' if layout == 'matrix' else 'a window'}. Set "
-            "preprocessing.stack_bands=true" + " and preprocessing.windows=1" * (layout == "matrix")
-        )
     if max(cells, len(result.bands or ())) > MAX_CELLS:
         raise ValueError(f"There are more bands and windows than the limit, {MAX_CELLS}.")
     axes: dict[str, tuple[int, ...]] = {
@@ -63,10 +58,10 @@ def _for_signals(
     margin = round(trials.margin * (sfreq or 0))
     length = n_times - 2 * margin
     keeps_signals = layout == "signals" or bool(options["xdawn"])
-    windows = 1 if keeps_signals else options["windows"] or 1
+    windows = 1 if keeps_signals or layout == "matrix" else options["windows"] or 1
     share = options["window_length"] if windows > 1 else 1.0
     bands, nodes = _bands(options, trials), None
-    stacks = keeps_signals or options["stack_bands"]
+    stacks = keeps_signals or layout in ("matrix", "windows") or options["stack_bands"]
     samples = share * length
     if layout == "nodes" and options["bands"] == "bank" and not (options["windows"] or stacks):
         from spdnet.models import GraphCSPNet
@@ -109,7 +104,7 @@ def _bands(options: Config, trials: Trials) -> list[list[float]] | None:
         )
     nyquist = trials.sfreq / 2
     if choice == "bank":
-        bands = [[low, low + 4] for low in range(4, min(40, math.ceil(nyquist) - 4), 4)]
+        bands = [[float(low), low + 4.0] for low in range(4, min(40, math.ceil(nyquist) - 4), 4)]
     elif choice == "stimuli":
         half, orders = options["bandwidth"] / 2, range(1, options["harmonics"] + 1)
         centres = {k * stimulus for stimulus in _stimuli(options, trials) for k in orders}

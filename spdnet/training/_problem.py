@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.classical._base import Classifier
-from spdnet.classical._state import widen
+from spdnet.classical._state import supported, widen
 from spdnet.data import Trials, summarize, validation_split
 from spdnet.data._matching import signal_scale
 from spdnet.data._trials import labels_of
@@ -57,14 +57,13 @@ class Problem:
         return not self.is_classical or bool(self.config["model"].get("trainable"))
 
     def summary(self) -> list[str]:
-        return summarize(self.trials) + describe(
-            self.plan, self.trials, self.config["preprocessing"]
-        )
+        options = self.config["preprocessing"]
+        return summarize(self.trials) + describe(self.plan, self.trials, options)
 
     def fit(
-        self, indices: np.ndarray, checkpoint: Callable[[], Path] | None = None
+        self, indices: np.ndarray, claim_folder: Callable[[], Path] | None = None
     ) -> tuple[Decoder, History]:
-        """Fit every step on those trials alone. ``checkpoint`` is asked once the set-up is done."""
+        """Fit every step on those trials alone. ``claim_folder`` is for the checkpoint."""
         options, seed = self.config["fit"], self.config["seed"]
         y = self.y[indices].to(self.device)
         domain = torch.from_numpy(np.unique(self.domains[indices], return_inverse=True)[1]).to(y)
@@ -78,9 +77,7 @@ class Problem:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             X = module.fit_condition(widen(self.features[indices]), y.cpu(), domain.cpu())
-            X = (X if self.is_classical and self.device.type != "mps" else X.float()).to(
-                self.device
-            )
+            X = self._on_device(X if self.is_classical else X.float())
             arguments = self._arguments(X, int(domain.max()) + 1)
             part = train if len(validation) else slice(None)
             module.model = self._start(arguments, X[part], y[part], domain[part], weights)
@@ -88,8 +85,7 @@ class Problem:
                 from spdnet.training._descent import descend  # Lightning is slow to import
 
                 data = {"X": X, "y": y, "domain": domain, "weight": weights.to(X)[y]}
-                path = checkpoint() if checkpoint else None
-                history = descend(module.model, data, train, validation, self.config, path)
+                history = descend(module.model, data, train, validation, self.config, claim_folder)
         sample = self.trials.X[indices[:: max(len(indices) // 32, 1)]]
         decoder = Decoder(
             self.name,
@@ -104,8 +100,7 @@ class Problem:
 
     def logits(self, decoder: Decoder, indices: np.ndarray) -> np.ndarray:
         """Of held-out trials; with ``adapt``, after adapting to each session's share of them."""
-        features = self.features[indices]
-        features = (features.float() if self.device.type == "mps" else features).to(self.device)
+        features = self._on_device(self.features[indices])
         if not self.config["adapt"]:
             return decoder.logits(features).numpy(force=True)
         decoder, logits = copy.deepcopy(decoder), np.empty((len(indices), len(self.classes)))
@@ -114,6 +109,9 @@ class Problem:
             decoder.module.adapt(features[members])
             logits[members] = decoder.logits(features[members]).numpy(force=True)
         return logits
+
+    def _on_device(self, X: Tensor) -> Tensor:
+        return X.to(self.device, supported(X.dtype, self.device))
 
     def _arguments(self, X: Tensor, n_domains: int) -> dict[str, Any]:
         axes = self.plan.axes

@@ -98,10 +98,10 @@ def _prepare(
 
 
 def _run_fold(
-    problem: Problem, fold: Fold, checkpoint: Callable[[], Path] | None = None
+    problem: Problem, fold: Fold, claim_folder: Callable[[], Path] | None = None
 ) -> tuple[Outcome, _Fitted]:
     start = time.perf_counter()
-    decoder, history = problem.fit(fold.train, checkpoint)
+    decoder, history = problem.fit(fold.train, claim_folder)
     logits = problem.logits(decoder, fold.test)
     return Outcome.of(problem, fold, logits, time.perf_counter() - start), (decoder, history, fold)
 

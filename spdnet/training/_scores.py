@@ -14,7 +14,7 @@ def score(y: np.ndarray, logits: np.ndarray) -> dict[str, float | None]:
     """Of class indices and logits. A score that one class alone leaves undefined is None."""
     n_classes, predicted = logits.shape[1], logits.argmax(1)
     sizes, choices = (np.bincount(codes, minlength=n_classes) for codes in (y, predicted))
-    present, accuracy = np.flatnonzero(sizes), float(np.mean(predicted == y))
+    present, accuracy = np.flatnonzero(sizes).tolist(), float(np.mean(predicted == y))
     by_luck = float(sizes @ choices) / len(y) ** 2
     areas = [_area(y == k, _log_odds(logits, k)) for k in present if sizes[k] < len(y)]
     return {

@@ -1,0 +1,119 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyriemann.classification import MDM
+from scipy import special, stats
+from sklearn import metrics
+from sklearn.model_selection import StratifiedKFold, cross_val_score
+
+from runs import covariances_of, save, settings, skip_reports, toy_trials
+from spdnet.data import folds
+from spdnet.data._splits import PROTOCOLS
+from spdnet.inference._preprocessing import Preprocessing
+from spdnet.inference._registry import MODELS
+from spdnet.training import evaluate
+from spdnet.training._problem import Problem
+from spdnet.training._scores import chance_levels, interval, score
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    skip_reports(monkeypatch)
+
+    def run(trials, model, protocol, **changes):
+        save(tmp_path / "data.npz", trials)
+        config = settings(model, protocol=protocol, n_splits=4, shuffle=True, **changes)
+        config |= {"output_dir": tmp_path / "run", "overwrite": True}
+        return evaluate(config | {"data": {"name": "arrays", "path": tmp_path / "data.npz"}})
+
+    return run
+
+
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_the_scores_are_scikit_learns(n_classes):
+    rng = np.random.default_rng(0)
+    y = rng.choice(n_classes, 200, p=special.softmax(np.arange(n_classes) / 2))
+    logits = rng.standard_normal((200, n_classes)) + np.eye(n_classes)[y]
+    logits[100:] = logits[:100]  # ties
+    predicted, shares = logits.argmax(1), special.softmax(logits, 1)
+    shares = shares[:, 1] if n_classes == 2 else shares
+    assert score(y, logits) == pytest.approx(
+        {
+            "accuracy": metrics.accuracy_score(y, predicted),
+            "balanced_accuracy": metrics.balanced_accuracy_score(y, predicted),
+            "roc_auc": metrics.roc_auc_score(y, shares, multi_class="ovr"),
+            "kappa": metrics.cohen_kappa_score(y, predicted),
+        }
+    )
+
+
+def test_saturated_probabilities_still_rank_and_one_class_has_no_area():
+    logits = np.array([[0, 100.0], [0, 200], [0, 300], [0, 400]])
+    assert score(np.array([0, 0, 1, 1]), logits)["roc_auc"] == 1
+    alone = score(np.ones(4, int), logits)
+    assert alone == {"accuracy": 1, "balanced_accuracy": 1, "roc_auc": None, "kappa": None}
+    assert chance_levels(np.array([0, 0, 0, 1]))["accuracy"] == 0.75
+
+
+def test_the_interval_is_over_subjects_and_wider_over_shared_folds():
+    values = np.array([0.5, 0.6, 0.65, 0.75, 0.55, 0.7])
+    rows = [{"accuracy": x, "n_train": 50, "n_test": 10, "subject": "a"} for x in values]
+    expected = stats.t.interval(0.95, 5, values.mean(), values.std(ddof=1) * (1 / 6 + 1 / 5) ** 0.5)
+    assert interval(rows, "accuracy") == pytest.approx(expected)
+    rows = [row | {"subject": k // 2} for k, row in enumerate(rows)]
+    expected = stats.ttest_1samp(values.reshape(3, 2).mean(1), 0).confidence_interval()
+    assert interval(rows, "accuracy") == pytest.approx(tuple(expected))
+
+
+def test_the_folds_score_as_pyriemann_does_and_share_their_covariances(run, monkeypatch):
+    trials, calls, compute = toy_trials(60, gain=1.06), [], Preprocessing.__call__
+    monkeypatch.setattr(Preprocessing, "__call__", lambda *args: calls.append(1) or compute(*args))
+    result = run(trials, "mdm", "within_session", preprocessing__shrinkage=0)
+    splitter = StratifiedKFold(4, shuffle=True, random_state=0)
+    expected = cross_val_score(MDM(), covariances_of(trials.X), trials.y, cv=splitter)
+    table = pd.read_csv(result.folder / "results.csv")
+    assert table["accuracy"].tolist() == pytest.approx(expected) and expected.mean() < 0.95
+    assert result.metrics["accuracy"] == pytest.approx(expected.mean())
+    assert {"subject", "session", "balanced_accuracy", "roc_auc", "kappa", "seconds"} < {*table}
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize(("model", "adapt"), [("spdnet", False), ("csp", True), ("xdawn", False)])
+def test_shuffled_labels_score_at_chance(run, model, adapt, protocol):
+    trials = toy_trials(100, subjects=2, sessions=2, shift=0.3)
+    y = np.random.default_rng(0).permuted(trials.y.reshape(4, -1), axis=1).ravel()
+    result = run(dataclasses.replace(trials, y=y), model, protocol, adapt=adapt).metrics
+    assert result["n_test"] == 400
+    assert abs(result["accuracy"] - 0.5) < 0.09  # three and a half standard errors
+
+
+@pytest.mark.parametrize(
+    ("model", "paradigm"), [*((name, "motor_imagery") for name in MODELS), ("spdnet", "p300")]
+)
+def test_other_test_trials_and_their_labels_do_not_change_a_prediction(model, paradigm):
+    trials = toy_trials(16, subjects=3, gain=1.5)
+    fold = folds(trials, "cross_subject")[0]
+    X, y, others = trials.X.copy(), trials.y.copy(), fold.test[1:]
+    X[others], y[others] = 40 * X[others, ::-1], y[others][::-1]
+    logits = []
+    for data in (trials, dataclasses.replace(trials, X=X, y=y)):
+        problem = Problem(settings(model, paradigm, trainer__max_epochs=1), data)
+        logits.append(problem.logits(problem.fit(fold.train)[0], fold.test))
+    np.testing.assert_allclose(logits[0][0], logits[1][0], rtol=1e-6, atol=1e-6)
+    assert not np.allclose(logits[0][1:], logits[1][1:])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_adapting_undoes_a_new_subjects_gains(model):
+    trials = toy_trials(24, subjects=3, gain=2)
+    fold = folds(trials, "cross_subject")[0]
+    trials.X[fold.test, 0] *= 6
+    problem = Problem(settings(model, adapt=True), trials)
+    decoder, y = problem.fit(fold.train)[0], problem.y.numpy()[fold.test]
+    before = decoder.predict_proba(trials[fold.test])
+    adapted = score(y, problem.logits(decoder, fold.test))["accuracy"]
+    assert adapted >= 0.85 and adapted >= score(y, before)["accuracy"]
+    np.testing.assert_array_equal(decoder.predict_proba(trials[fold.test]), before)
