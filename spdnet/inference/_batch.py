@@ -1,31 +1,31 @@
 """Prediction from a file to a file, in memory that does not grow with a mapped input."""
 
-import copy
-import dataclasses
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from spdnet.data import Trials
 from spdnet.data._wording import counted, listing, naming
 from spdnet.inference._batch_input import fetch_chunks, open_input
 from spdnet.inference._batch_output import check_output, open_output
+from spdnet.inference._batch_steps import (
+    adapted_to,
+    checked_features,
+    chunk_probabilities,
+    describe_trial,
+    fastest_module,
+    number_sessions,
+)
 from spdnet.inference._decoder import Decoder
-from spdnet.inference._input import Prepare
-from spdnet.linalg._checks import describe_fault, find_faults
-from spdnet.signal._arrays import as_tensor, block_length, in_blocks
-from spdnet.signal._covariance import shrink
+from spdnet.signal._arrays import block_length
 
 _NAMED_BAD = 10
-# A session's mean comes from all its trials, or from as many as fill this many numbers.
-_ADAPTING_ELEMENTS, _FEWEST_ADAPTING = 2**24, 512
 
 
 @dataclass(frozen=True)
@@ -46,60 +46,6 @@ class Predicted:
             indices = listing(self.first_bad) + ", …" * (self.n_bad > len(self.first_bad))
             lines.append(f"Marked {counted(self.n_bad, 'bad trial')} with NaN, at index {indices}.")
         return "\n".join(lines)
-
-
-def _features(decoder: Decoder, prepare: Prepare, X: Tensor) -> tuple[Tensor, np.ndarray]:
-    """The features of trials whose channels are picked already, and which of them are fit."""
-    features = dataclasses.replace(prepare, channels=None)(X)
-    is_fit = ~decoder.module.find_faults(features).numpy(force=True)
-    if not prepare.is_covariance:
-        spans = X.amax(-1) - X.amin(-1)
-        is_fit &= (spans.isfinite().all(-1) & spans.any(-1)).numpy(force=True)
-    return features, is_fit
-
-
-def _fault(decoder: Decoder, prepare: Prepare, trial: Tensor, features: Tensor) -> str:
-    """What is wrong with a trial that got no prediction, to follow "Trial 7"."""
-    if not trial.isfinite().all():
-        return f"holds {'a NaN' if trial.isnan().any() else 'an infinity'}"
-    if not prepare.is_covariance and (trial == trial[..., :1]).all():
-        return "is flat (only zeros, or constant in every channel)"
-    if not decoder.takes_signals:
-        matrices = shrink(features, decoder.preprocessing.shrinkage)
-        if len(unfit := matrices[find_faults(matrices) > 0]):
-            return describe_fault(unfit[0])
-    return "gives an output that is not finite; check its units"
-
-
-def _adapt(decoder: Decoder, prepare: Prepare, X: np.ndarray, rows: np.ndarray) -> Decoder:
-    size = max(math.prod(X.shape[1:]), math.prod(decoder.input_shape))
-    most = max(_ADAPTING_ELEMENTS // size, _FEWEST_ADAPTING)
-    if len(rows) > most:
-        rows = rows[np.linspace(0, len(rows) - 1, most).astype(int)]
-    features, is_fit = _features(decoder, prepare, as_tensor(prepare.pick(X[rows])))
-    adapted = copy.deepcopy(decoder)
-    if is_fit.any():
-        adapted.module.adapt(features[is_fit])
-    return adapted
-
-
-def _sessions(given: Trials | np.ndarray) -> np.ndarray:
-    """A number from 0 for each trial's subject and session."""
-    if not isinstance(given, Trials):
-        return np.zeros(len(given), int)
-    pairs = np.rec.fromarrays([given.subject, given.session])
-    return np.unique(pairs, return_inverse=True)[1]
-
-
-def _probabilities(decoders: Sequence[Decoder], features: Tensor, owners: np.ndarray) -> np.ndarray:
-    """Each trial's, by the decoder whose index it has in ``owners``; NaN where that is −1."""
-    result = np.full((len(features), len(decoders[0].classes)), np.nan)
-    for owner in np.unique(owners[owners >= 0]):
-        own = owners == owner
-        logits = in_blocks(decoders[owner].module, features if own.all() else features[own])
-        # torch's softmax over a few columns is several times slower than over a few rows.
-        result[own] = logits.mT.contiguous().softmax(0).mT.numpy(force=True)
-    return result
 
 
 @torch.no_grad()
@@ -137,26 +83,26 @@ def predict_file(
     X, notes = (given.X, given.notes) if isinstance(given, Trials) else (given, ())
     with naming(input):
         prepare = decoder.match(given)
-    decoders, sessions = [decoder], np.broadcast_to(0, len(X))
+    modules, sessions = [fastest_module(decoder)], np.broadcast_to(0, len(X))
     if adapt:
-        sessions = _sessions(given)
+        sessions = number_sessions(given)
         members = [np.flatnonzero(sessions == k) for k in range(sessions.max() + 1)]
-        decoders = [_adapt(decoder, prepare, X, rows) for rows in members]
+        modules = [fastest_module(adapted_to(decoder, prepare, X, rows)) for rows in members]
         notes = (*notes, f"Adapted to {counted(len(members), 'session')}, without labels.")
 
     size = chunk_size or block_length(max(math.prod(X.shape[1:]), math.prod(decoder.input_shape)))
     counts, first_bad = np.zeros(len(decoder.classes) + 1, int), list[int]()
     with open_output(path, decoder.classes.tolist(), len(X)) as write:
         for start, chunk in fetch_chunks(X, prepare, size):
-            features, is_fit = _features(decoder, prepare, chunk)
+            features, is_fit = checked_features(decoder, prepare, chunk)
             owners = np.where(is_fit, sessions[start : start + size], -1)
-            probabilities = _probabilities(decoders, features, owners)
+            probabilities = chunk_probabilities(modules, features, owners, len(decoder.classes))
             codes = probabilities.argmax(-1)
             bad = np.flatnonzero(np.isnan(probabilities[:, 0]))
             if len(bad) and on_bad == "raise":
                 raise ValueError(
                     f"{input}: Trial {start + bad[0]} (counting from 0) "
-                    f"{_fault(decoder, prepare, chunk[bad[0]], features[bad[0]])}. "
+                    f"{describe_trial(decoder, prepare, chunk[bad[0]], features[bad[0]])}. "
                     "To mark such trials and carry on, set on_bad=mark."
                 )
             codes[bad] = -1

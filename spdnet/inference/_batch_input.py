@@ -43,6 +43,8 @@ def open_input(
         mmap=True,
         **options,
     )
+    if ch_names is None and sfreq is None:
+        return trials
     with naming(path):
         given = trials.ch_names if ch_names is None else tuple(ch_names)
         return dataclasses.replace(trials, ch_names=given, sfreq=sfreq or trials.sfreq)

@@ -16,6 +16,7 @@ from spdnet.inference._decoder import Decoder
 from spdnet.inference._export_formats import Runner
 from spdnet.inference._input import Prepare
 from spdnet.inference._preprocessing import Preprocessing
+from spdnet.linalg import sqrtm
 from spdnet.signal import covariance
 
 _TOLERANCE = 1e-3
@@ -42,6 +43,18 @@ def _probes(decoder: Decoder, X: Tensor, takes_signals: bool) -> Probes:
     return Probes(X.numpy(), decoder.logits(prepare(X.double())).softmax(-1).numpy())
 
 
+def _typical_mixing(decoder: Decoder, n: int) -> Tensor:
+    """A root of some mean of the training covariances that the model keeps, or the identity.
+
+    White noise is so far from real EEG that its distances would be too large for float32.
+    """
+    for name, means in decoder.module.state_dict().items():
+        if name.endswith(("mean", "covmeans_", "reference_")) and means.shape[-2:] == (n, n):
+            mean = means.reshape(-1, n, n).double().mean(0)
+            return sqrtm(mean / mean.diagonal().median()).float()
+    return torch.eye(n)
+
+
 def simulated_probes(decoder: Decoder, shape: tuple[int, ...], takes_signals: bool) -> Probes:
     """Of many trials of mixed noise at the training scale, those the model is least sure of."""
     generator = torch.Generator().manual_seed(0)
@@ -51,7 +64,7 @@ def simulated_probes(decoder: Decoder, shape: tuple[int, ...], takes_signals: bo
         return torch.randn(_CANDIDATES, *size, generator=generator)
 
     mixing = (0.5 * draw(*axes, n, 1)).exp() * (torch.eye(n) + draw(*axes, n, n) / math.sqrt(4 * n))
-    X = mixing @ draw(*axes, n, n_times)
+    X = _typical_mixing(decoder, n) @ mixing @ draw(*axes, n, n_times)
     X = X * decoder.scale if takes_signals else covariance(X) * float(decoder.module.unit) ** 2
     probes = _probes(decoder, X, takes_signals)
     unsure = np.argsort(-np.sort(probes.expected)[:, -2])[:_SIMULATED]

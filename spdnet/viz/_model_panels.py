@@ -103,11 +103,13 @@ def _draw_patterns(fitted: _Fitted, patterns: np.ndarray, titles: list[str], ax:
         remark = ", in the band where it is strongest"
     shown = slice(_MOST_PATTERNS)
     plot_patterns(patterns[shown], fitted.decoder.ch_names, titles=titles[shown], ax=ax)
-    first = f" These are the first {_MOST_PATTERNS} of {len(patterns)}."
-    return (
-        f"How the source behind each filter appears at the electrodes{remark}. Red and blue are "
-        f"opposite signs.{first * (len(patterns) > _MOST_PATTERNS)}"
-    )
+    caption = f"How the source behind each filter appears at the electrodes{remark}."
+    caption += " Red and blue are opposite signs."
+    if len(patterns) > _MOST_PATTERNS:
+        caption += f" These are the first {_MOST_PATTERNS} of {len(patterns)}."
+    if ax.axison:
+        caption += " With channel names such as C3 or Oz, they would be drawn on a head."
+    return caption
 
 
 def _best_cell(fitted: _Fitted) -> tuple[Any, str]:

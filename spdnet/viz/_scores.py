@@ -92,7 +92,8 @@ def plot_scores(
         positions = np.arange(len(groups)) + 0.6 * ((i + 0.5) / len(named) - 0.5)
         parts = [values[rows].compressed() for rows in groups.values()]
         means = [part.mean() if len(part) else np.nan for part in parts]
-        size = 8 if len(groups) * len(named) <= 30 else 4
+        room = 72 * ax.bbox.width / ax.figure.dpi / (len(groups) * len(named))
+        size = float(np.clip(0.7 * room, 4, 8))
         handles += ax.plot(positions, means, marker(i), color=color, ms=size, mec="white", mew=0.6)
         repeated = np.repeat(positions, [len(part) for part in parts])
         ax.scatter(repeated, np.concatenate(parts), s=size * 1.5, color=color, alpha=0.35, lw=0)
