@@ -11,9 +11,9 @@ from spdnet.geometry._ajd_sweeps import run_sweeps
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._chunks import weighted_sum
 from spdnet.geometry._diagonal import diagonals
+from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._checks import check_matrices, check_square
 from spdnet.linalg._eigh import decompose
-from spdnet.linalg._jacobi import sweeps_in_kernel
 from spdnet.linalg._products import (
     congruence,
     identity_like,
@@ -88,7 +88,7 @@ def diagonalizer(
     batch = X.shape[:-3]
     if X.numel() == 0:
         return X.new_empty(*batch, n, n)
-    if sweeps_in_kernel(X):
+    if allows_kernels(X):  # the kernel computes in float64
         X, weights = X.double(), weights.double()
     X, weights = X.reshape(-1, *X.shape[-3:]), weights.reshape(-1, X.shape[-3])
     # Squares of covariances in tesla underflow float32.

@@ -16,8 +16,8 @@ from spdnet.linalg._products import identity_like, product
 
 _MAX_STEPS = 300
 _ATOM_STARTS = 3
-# A mean squared log-ratio above which terms turn concave, and other minima appear.
-_DOUBTFUL_MISFIT = 0.3
+# A mean squared log-ratio. Large misfits turn terms concave: other minima were seen from 0.9 up.
+_DOUBTFUL_MISFIT = 0.6
 # A term is concave where the sum is over e times its target. Its curvature is raised to this.
 _LEAST_CURVATURE = 0.05
 

@@ -11,35 +11,23 @@ from torch import Tensor
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._metric import root
 from spdnet.linalg._autograd import needs_gradient
+from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._checks import can_read
 from spdnet.linalg._eigh import compose
 from spdnet.linalg._products import product, promote, symmetrize
 
 _OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
-_CACHED_ELEMENTS = 1 << 19
-_LARGEST_TABLE = 1 << 22
 
 
 def diagonals(X: Tensor, U: Tensor) -> Tensor:
-    """diag(Uᵀ X U), of shape (..., n), from one matrix product."""
-    if can_read(X) and X.is_cpu and not needs_gradient(X, U) and X.shape[-U.ndim :] == U.shape:
-        table = U.numel() * U.shape[-1]
-        if 0 < table <= _LARGEST_TABLE and X.numel() >= max(2 * table, _CACHED_ELEMENTS):
-            return _from_triangles(X.reshape(-1, *U.shape), U).reshape(X.shape[:-1])
+    """diag(Uᵀ X U), of shape (..., n), for symmetric X."""
+    if allows_kernels(X) and not needs_gradient(X, U) and X.numel() > 0:
+        alike = X.shape[-U.ndim :] == U.shape and (X.dtype, X.device) == (U.dtype, U.device)
+        if alike and U.shape[-1] == U.shape[-2] and X.dtype in (torch.float32, torch.float64):
+            from spdnet.linalg._lane_diagonals import diagonals_in_lanes  # Numba is slow to import
+
+            return diagonals_in_lanes(X, U)
     return (product(X, U) * U).sum(-2)
-
-
-def _from_triangles(X: Tensor, U: Tensor) -> Tensor:
-    """uᵀ X u is linear in X's upper triangle: half the work, once a table of U's products pays."""
-    n = U.shape[-1]
-    rows, columns = torch.triu_indices(n, n, device=U.device)
-    table = (U * 2).index_select(-2, rows).mul_(U.index_select(-2, columns))
-    table[..., rows == columns, :] /= 2
-    places, results = rows * n + columns, []
-    for part in X.split(max(1, _CACHED_ELEMENTS // U.numel())):
-        upper = part.flatten(-2).gather(-1, places.expand(*part.shape[:-2], -1))
-        results.append(product(upper.movedim(0, -2), table).movedim(-2, 0))
-    return torch.cat(results)
 
 
 def log_diagonals(X: Tensor, U: Tensor) -> Tensor:

@@ -9,15 +9,10 @@ A set of N matrices is held as (n, n, N), so that the innermost loop runs over t
 import torch
 from torch import Tensor
 
-from spdnet.linalg._backend import _choice
+from spdnet.linalg._backend import allows_kernels
 
 # Beyond this size a step of Pham's is far from its quadratic model: a longer one can be singular.
 LARGEST_RELAXED_SHEAR = 0.3
-
-
-def sweeps_in_kernel(X: Tensor) -> bool:
-    """Whether the CPU kernel takes these matrices. It computes in float64."""
-    return X.is_cpu and _choice.name in ("auto", "simd")
 
 
 def sweep(A: Tensor, V: Tensor, weights: Tensor | None, relaxation: Tensor, floor: float) -> Tensor:
@@ -34,7 +29,7 @@ def sweep(A: Tensor, V: Tensor, weights: Tensor | None, relaxation: Tensor, floo
     Returns:
         (sets,): the root sum of squares of the correlations that the steps would remove.
     """
-    if not sweeps_in_kernel(A):
+    if not allows_kernels(A):
         return _sweep_in_torch(A, V, weights, relaxation, floor)
     from spdnet.linalg._jacobi_kernel import sweep_sets  # Numba is slow to import
 

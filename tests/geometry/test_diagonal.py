@@ -78,13 +78,20 @@ def test_the_distance_to_itself_has_a_zero_gradient():
     assert not values.grad.any()
 
 
-@pytest.mark.parametrize(("leading", "bands"), [((600,), ()), ((100, 6), ()), ((200,), (3,))])
-def test_a_large_batch_gives_the_diagonals_of_a_small_one(leading, bands):
-    A = torch.randn(*leading, *bands, 32, 32, dtype=torch.float64)
-    X, U = A + A.mT, random_orthogonal(*bands, n=32)
-    expected = (U.mT @ X @ U).diagonal(dim1=-2, dim2=-1)
-    assert_close(diagonals(X, U), expected, rtol=0, atol=1e-12)
-    assert_close(diagonals(X[:2], U), expected[:2], rtol=0, atol=1e-12)
+@pytest.mark.parametrize("n", [1, 2, 7, 16, 33, 64, 70])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-13)])
+def test_the_kernel_gives_the_diagonals_of_any_batch(n, dtype, tolerance):
+    for leading, bands in [((), ()), ((5, 2), ()), ((3,), (2,)), ((), (3,)), ((0,), ())]:
+        A = torch.randn(*leading, *bands, n, n, dtype=torch.float64)
+        X, U = A + A.mT, random_orthogonal(*bands, n=n)
+        expected = (U.mT @ X @ U).diagonal(dim1=-2, dim2=-1).to(dtype)
+        assert_close(diagonals(X.mT.to(dtype), U.to(dtype)), expected, rtol=0, atol=tolerance)
+
+
+def test_a_nan_stays_in_its_own_diagonal():
+    X, U = random_spd(40, n=20), random_orthogonal(n=20)
+    X[7, 3, 3] = torch.nan
+    assert diagonals(X, U).isnan().any(-1).nonzero().tolist() == [[7]]
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-26])
