@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from spdnet.cli import _verbs
-from spdnet.cli._messages import say
+from spdnet.cli._messages import resumable, say
 from spdnet.cli._quoting import quote
 from spdnet.cli._sweep import Job, finish_sweep, run_job
 
@@ -83,8 +83,16 @@ def _load(name: str, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> D
 
 def _compose(name: str, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
     config = _load(name, overrides, mode)
+    _check_additions(name, config, overrides)
     implied = _implied_paradigm(config, overrides)
     return _load(name, [*overrides, *implied], mode) if implied else config
+
+
+def _check_additions(name: str, config: DictConfig, overrides: Sequence[str]) -> None:
+    """Hydra lets ``+KEY=`` add anything, but nothing would read a new key at the top."""
+    for key in (each.lstrip("+").partition("=")[0] for each in overrides if each[0] == "+"):
+        if (top := key.partition(".")[0]) in config and top not in _load(name, []):
+            raise ValueError(_unknown(key, name))
 
 
 def _implied_paradigm(config: DictConfig, overrides: Sequence[str]) -> list[str]:
@@ -107,9 +115,15 @@ def _as_dict(config: DictConfig) -> dict[str, Any]:
 
 
 def _sweep(hydra: Hydra, verb: str, name: str, overrides: list[str]) -> int:
-    if Path(_load(name, overrides, RunMode.MULTIRUN).output_dir, "run.json").exists():
+    config = _load(name, overrides, RunMode.MULTIRUN)
+    _check_additions(name, config, overrides)
+    folder = config.output_dir
+    if not any(each.startswith("output_dir=") for each in overrides):
+        overrides = [*overrides, quote(f"output_dir={folder}")]  # or the clock would name another
+    if verb in ("train", "evaluate") and Path(folder, "run.json").exists():
         raise ValueError("output_dir holds the results of a single run. Choose another folder.")
-    batches = hydra.multirun(name, functools.partial(_job, verb, name), overrides, False)
+    with resumable(folder):
+        batches = hydra.multirun(name, functools.partial(_job, verb, name), overrides, False)
     return finish_sweep([done.return_value for batch in batches for done in batch])
 
 
@@ -145,14 +159,17 @@ def _reword(error: HydraException, name: str) -> str:
         extra = " submitit needs the extra spdnet[slurm]." if "submitit" in choice else ""
         return f"There is no {group} {choice}. Choose one of {', '.join(error.options)}.{extra}"
     if unknown := re.match(r"Could not override '([^']+)'", message):
-        known = list(_keys(_load(name, [])))
-        close = difflib.get_close_matches(unknown[1], {*known} - {unknown[1]}, n=1, cutoff=0.7)
-        close = close or [key for key in known if key.endswith(f".{unknown[1].split('.')[-1]}")]
-        hint = f" Did you mean {close[0]}?" if close and close[0] != unknown[1] else ""
-        return f"Unknown option {unknown[1]}.{hint} --cfg job lists those of the chosen config."
+        return _unknown(unknown[1], name)
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", message):
         return f"{ambiguous[1]} has several values. Add --multirun, or write a list as [a,b]."
     return message.splitlines()[0]
+
+
+def _unknown(key: str, name: str) -> str:
+    by_leaf = {known.rpartition(".")[2]: known for known in _keys(_load(name, [])) if known != key}
+    close = difflib.get_close_matches(key.rpartition(".")[2], by_leaf, n=1, cutoff=0.75)
+    hint = f" Did you mean {by_leaf[close[0]]}?" if close else ""
+    return f"Unknown option {key}.{hint} --cfg job lists those of the chosen data and model."
 
 
 def _keys(config: DictConfig, prefix: str = "") -> Iterator[str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import spdnet
 from spdnet.cli._help import VERBS, overview, verb_help
-from spdnet.cli._messages import complain, explain, plain_warnings
+from spdnet.cli._messages import complain, explain, plain_warnings, say
 
 _USAGE_ERROR, _INTERRUPTED = 2, 130
 
@@ -15,13 +15,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``spdnet VERB [KEY=VALUE ...]``, and return the exit status."""
     verb, *rest = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if verb in ("-h", "--help", "help", "--version"):
-        print(f"spdnet {spdnet.__version__}" if verb == "--version" else overview())
+        say(f"spdnet {spdnet.__version__}" if verb == "--version" else overview())
         return 0
     if verb not in VERBS:
         complain(f"There is no command {verb}. Choose one of {', '.join(VERBS)}.")
         return _USAGE_ERROR
     if {"-h", "--help"} & {*rest}:
-        print(verb_help(verb))
+        say(verb_help(verb))
         return 0
     try:
         options = _parse(rest)

@@ -12,7 +12,10 @@ from typing import Any
 def say(text: str) -> None:
     """Print at once, even where the terminal cannot show a class's or a file's name."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # the reader, such as head, has had enough; the run goes on
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def complain(message: str) -> None:
@@ -34,6 +37,15 @@ def explain(error: Exception) -> str:
         return message.splitlines()[0]
     cause = f"{type(error).__name__}: {message[:400]}"
     return f"{cause} (HYDRA_FULL_ERROR=1 shows where it happened.)"
+
+
+@contextmanager
+def resumable(folder: object) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        hint = f"To resume, repeat the command with output_dir={folder} and without overwrite."
+        raise KeyboardInterrupt(hint) from None
 
 
 @contextmanager

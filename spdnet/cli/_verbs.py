@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from spdnet.cli._messages import say
+from spdnet.cli._messages import resumable, say
 
 Config = dict[str, Any]
 
@@ -14,11 +14,8 @@ Config = dict[str, Any]
 def _fit(verb: str, config: Config) -> Any:
     from spdnet import training
 
-    try:
+    with resumable(config["output_dir"]):
         result = getattr(training, verb)(config, say)
-    except KeyboardInterrupt:
-        hint = f"To resume, run the same command with output_dir={config['output_dir']}"
-        raise KeyboardInterrupt(hint + ", without overwrite" * config["overwrite"]) from None
     if result is not None:
         say(str(result))
         main_file = "model.safetensors" if verb == "train" else "results.csv"
@@ -28,10 +25,14 @@ def _fit(verb: str, config: Config) -> Any:
 
 
 def _output(config: Config) -> Path:
-    for key in ("checkpoint", "output", "output_dir"):
-        if not config[key]:
+    for key in ("checkpoint", "input", "output", "output_dir"):
+        if key in config and not config[key]:
             raise ValueError(f"Give {key}=...")
-    return Path(config["output_dir"]).expanduser() / Path(config["output"]).expanduser()
+    path = Path(config["output_dir"]).expanduser() / Path(config["output"]).expanduser()
+    is_taken = path.name in ("predictions.csv", "results.csv", "history.csv") and path.exists()
+    if is_taken and path.with_name("run.json").exists():
+        raise ValueError(f"{path} belongs to the run in that folder. Choose another output.")
+    return path
 
 
 def _predict(config: Config) -> None:

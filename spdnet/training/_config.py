@@ -27,6 +27,7 @@ _WHOLE = {
     "trainer.num_nodes": 1,
 }
 _RANGES = {
+    "seed": (0, 2**32 - 1),
     "test_size": (0, 1),
     "preprocessing.bandwidth": (0, math.inf),
     "preprocessing.window_length": (0, 1),
@@ -39,14 +40,13 @@ _RANGES = {
     "fit.label_smoothing": (0, 1),
     "fit.validation": (0, 1),
 }
-_FLAGS = ("adapt", "overwrite", "shuffle", "preprocessing.stack_bands", "fit.balance_classes")
+_FLAGS = ("overwrite", "shuffle")
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "preprocessing.design": ("butterworth", "chebyshev2"),
     "preprocessing.estimator": ("auto", "scm", "lwf", "oas"),
     "preprocessing.recenter": RECENTRING,
     "fit.optimizer": ("adam", "sgd"),
     "fit.schedule": ("constant", "cosine"),
-    **dict.fromkeys((*_FLAGS, "fit.warm_start", "model.trainable"), (True, False)),
 }
 _OPTIONAL = ("preprocessing.windows", "preprocessing.xdawn", "fit.patience")
 
@@ -85,11 +85,11 @@ def check_config(config: Config) -> None:
     for key, value in flatten(config):
         if key.startswith(("preprocessing.", "fit.")) and key not in known:
             raise ValueError(f"Unknown option {key}.{suggestion(key, known)}")
-        if expected := _expectation(key, value):
+        if expected := _expectation(key, value, known.get(key)):
             raise ValueError(f"{key} must be {expected}, got {value}.")
 
 
-def _expectation(key: str, value: Any) -> str | None:
+def _expectation(key: str, value: Any, default: Any) -> str | None:
     """What the value should have been, if it is wrong."""
     if (value is None and key in _OPTIONAL) or (key, value) == ("fit.validation", "auto"):
         return None
@@ -100,6 +100,8 @@ def _expectation(key: str, value: Any) -> str | None:
         low, high = _RANGES[key]
         if not (is_number and math.isfinite(value) and low <= value <= high):
             return f"a number from {low} " + (f"to {high}" if high < math.inf else "up")
+    if (key in _FLAGS or isinstance(default, bool)) and value not in (True, False):
+        return "true or false"
     if key in _CHOICES and value not in _CHOICES[key]:
         return " or ".join(str(choice).lower() for choice in _CHOICES[key])
     return None

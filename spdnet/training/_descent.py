@@ -3,6 +3,7 @@
 import inspect
 import logging
 import multiprocessing
+import signal
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +26,13 @@ from spdnet.training._folder import CHECKPOINT, HISTORY
 from spdnet.training._module import CHECKPOINT_VERSION, Learner, takes_domain
 from spdnet.training._progress import Progress
 from spdnet.training._ranks import is_launched
+
+_SWITCHED_OFF = (
+    "enable_checkpointing",
+    "enable_model_summary",
+    "logger",
+    "use_distributed_sampler",
+)
 
 
 def descend(
@@ -74,11 +82,16 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
     for key in settings:
         if key not in known:
             raise ValueError(f"Unknown option trainer.{key}.{suggestion(key, known)}")
+        if key in ("callbacks", "plugins") or (key in _SWITCHED_OFF and settings[key]):
+            raise ValueError(
+                f"trainer.{key} cannot be set: spdnet keeps its own log and checkpoint."
+            )
+    if str(settings["precision"]) in ("16-true", "bf16-true"):
+        raise ValueError("Weights on a manifold need trainer.precision=32, 64 or a mixed one.")
     progress = Progress(None, None, settings["enable_progress_bar"])
     arguments: dict[str, Any] = {
         **settings,
-        **dict.fromkeys(["enable_progress_bar", "enable_checkpointing", "logger"], False),
-        **dict.fromkeys(["enable_model_summary", "use_distributed_sampler"], False),
+        **dict.fromkeys([*_SWITCHED_OFF, "enable_progress_bar"], False),
         "callbacks": [progress],
     }
     if not is_launched():
@@ -97,10 +110,12 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
 
 
 def _fit(trainer: lightning.Trainer, learner: Learner, data: TrialData, path: Path | None) -> None:
+    handler = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(learner, datamodule=data, ckpt_path=path, weights_only=True)
     except SystemExit:
         if trainer.interrupted:  # Lightning's answer to Ctrl+C and to SIGTERM
+            signal.signal(signal.SIGINT, handler)  # it leaves Ctrl+C switched off
             raise KeyboardInterrupt from None
         raise
 

@@ -35,6 +35,11 @@ class Learner(lightning.LightningModule):
         self.best_state: dict[str, Tensor] | None = None
         self._losses: list[Tensor] = []
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this twice for every hook, and a module's own method is slow.
+        setter = object.__setattr__ if name == "_current_fx_name" else nn.Module.__setattr__
+        setter(self, name, value)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         curved, flat = list[Tensor](), list[Tensor]()
         for parameter in self.model.parameters():
@@ -48,6 +53,12 @@ class Learner(lightning.LightningModule):
         if self.options["optimizer"] == "sgd":
             return geoopt.optim.RiemannianSGD(groups, self.options["lr"], momentum=0.9)
         return geoopt.optim.RiemannianAdam(groups, self.options["lr"])
+
+    def on_train_start(self) -> None:
+        # Loading turns Adam's step counts into float32 tensors, which round its corrections.
+        for state in self.trainer.optimizers[0].state.values():
+            if "step" in state:
+                state["step"] = int(state["step"])
 
     def _begin_epoch(self) -> None:
         epoch, n_epochs = self.current_epoch, self.trainer.max_epochs or 1

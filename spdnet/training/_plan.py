@@ -94,6 +94,7 @@ def _bands(options: Config, trials: Trials) -> list[list[float]] | None:
     if choice == "auto":
         # Recordings were filtered as they were read, and other trials may allow no filter.
         band = options["passband"] or PARADIGMS["motor_imagery"]["band"]
+        (band,) = _numbers([band], "passband", "a pair such as [8,32]", 2)
         choice = [band] if trials.recipe is None and (trials.sfreq or 0) > 2 * band[1] else None
     if choice is None:
         return None

@@ -37,6 +37,7 @@ class Progress(lightning.Callback):
         if self.checkpoint is None:
             return
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        is_last |= trainer.global_step == trainer.max_steps
         is_due = time.monotonic() - self.saved_at >= _SECONDS_BETWEEN_SAVES
         if trainer.strategy.broadcast(is_due) or is_last:
             self._save(trainer, learner, self.checkpoint)

@@ -78,6 +78,8 @@ def evaluate(config: Config, say: Say = print) -> Result | None:
 
 def _load(config: Config) -> Trials:
     check_config(config)
+    if not config["output_dir"]:
+        raise ValueError("output_dir must name a folder.")
     source, paradigm = config["data"], config["paradigm"]
     # A MOABB dataset knows its own paradigm, and may have one for which we have no preset.
     asked = None if source.get("name") == "moabb" else paradigm

@@ -30,6 +30,9 @@ pytestmark = pytest.mark.usefixtures("no_report")
         ("train paradigm=sleep", "ssvep"),
         ("train paradigm=ssvep", "preprocessing.frequencies"),
         ("train fit.lr=fast", "fit.lr must be a number"),
+        ("train model.batch_norm=maybe", "true or false"),
+        ("train +max_epochs=3", "Did you mean trainer.max_epochs"),
+        ("train trainer.precision=16-true", "trainer.precision=32"),
         ("train adapt=maybe", "true or false"),
         ("train trainer.max_epochs=0", "trainer.max_epochs"),
         ("train trainer.accelerator=abacus", "abacus"),
@@ -98,6 +101,7 @@ def test_a_failed_prediction_keeps_the_earlier_output(toy):
     np.save("broken.npy", spoiled(trials.X, np.inf))
     for words, cause in [
         ("checkpoint=cut.safetensors input=toy.npz", "truncated"),
+        ("checkpoint=run input=toy.npz output_dir=run", "belongs to the run"),
         ("checkpoint=run input=gone.npy", "gone.npy"),
         ("checkpoint=run input=narrow.npy", "6 channels"),
         ("checkpoint=run input=broken.npy", "Trial 17"),
