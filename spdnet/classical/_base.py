@@ -103,10 +103,10 @@ class Estimator(BaseEstimator, FittedModule):
 
     def _check(self, X: Any) -> Tensor:
         self._require_fitted()
-        tensor = self._as_tensor(X)
-        _inputs.check_shape(tensor, self._input_kind())
+        tensor, kind = self._as_tensor(X), self._input_kind()
+        _inputs.check_shape(tensor, kind)
         self._check_trial_shape(tuple(tensor.shape[1:]))
-        _inputs.check_values(tensor, self._input_kind())
+        _inputs.check_values(tensor, kind)
         return tensor
 
     def _check_trial_shape(self, shape: tuple[int, ...]) -> None:

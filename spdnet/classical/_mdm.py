@@ -13,11 +13,16 @@ from spdnet.classical._metric import (
     MetricArgument,
     class_means,
     input_kind,
+    kept_frame,
+    metric_name,
     relative_distances,
     resolve,
 )
 from spdnet.classical._state import Role
 from spdnet.geometry._metric import root
+from spdnet.linalg._checks import can_read
+from spdnet.linalg._functions import squared_log_norm, whitener
+from spdnet.linalg._products import congruence
 
 
 class DistanceClassifier(Classifier, Transformer):
@@ -68,7 +73,14 @@ class MDM(DistanceClassifier):
         self._store(covmeans_=class_means(X, y, weights, self.metric))
 
     def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
-        return relative_distances(X, self._fitted("covmeans_", X), self.metric)
+        means = self._fitted("covmeans_", X)
+        # Online decoding predicts one trial at a time, and must not factor the means for each.
+        is_single = can_read(X) and X.shape[:-2] == (1,)
+        if is_single and metric_name(self.metric, "distance") == "riemann":
+            frames = kept_frame(self, whitener, means)
+            if frames is not None:
+                return squared_log_norm(congruence(X, frames)).unsqueeze(0), 1.0
+        return relative_distances(X, means, self.metric)
 
 
 class KNearestNeighbor(Classifier):

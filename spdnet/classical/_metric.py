@@ -9,6 +9,8 @@ from spdnet.classical._base import class_weights
 from spdnet.classical._inputs import InputKind
 from spdnet.geometry._metric import Metric
 from spdnet.geometry._metrics import get_metric
+from spdnet.linalg._backend import uses_matmul
+from spdnet.linalg._checks import can_read
 from spdnet.linalg._products import mean_eigenvalue
 from spdnet.signal._arrays import in_blocks
 
@@ -62,6 +64,21 @@ def mapped_class_means(
     return torch.stack(
         [overall_mean(in_blocks(matrices_of, m, size), weights[m], metric) for m in members]
     )
+
+
+def kept_frame(owner: object, factor: Callable[[Tensor], Tensor], base: Tensor) -> Tensor | None:
+    """factor(base), kept on its owner between calls: for a single trial it is much of the work.
+
+    The key is the base's value, so no loading, conversion or training can outdate it. It is None
+    where a gradient or a trace must pass through the base, or a device would stall.
+    """
+    if not can_read(base) or not base.is_cpu or uses_matmul(base) or torch.is_grad_enabled():
+        return None
+    key = base.shape, base.numpy(force=True).tobytes()
+    kept = vars(owner).get("_kept_frame")
+    if kept is None or kept[0] != key:
+        kept = vars(owner)["_kept_frame"] = key, factor(base)
+    return kept[1]
 
 
 def relative_distances(

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from spdnet.classical._base import Classifier, Estimator, Transformer
@@ -13,13 +12,12 @@ from spdnet.classical._metric import (
     MetricArgument,
     class_means,
     input_kind,
+    kept_frame,
     metric_name,
     overall_mean,
     resolve,
 )
 from spdnet.classical._state import Role
-from spdnet.linalg._backend import uses_matmul
-from spdnet.linalg._checks import can_read
 from spdnet.linalg._products import mean_eigenvalue
 from spdnet.signal._arrays import in_blocks
 
@@ -34,6 +32,7 @@ class TangentSpace(Transformer):
     ``reference="mean"`` puts R at the mean of all trials. ``"class_means"`` puts it at the mean of
     the class means (Davis, 2026), which an imbalance between the classes does not move.
 
+    >>> import torch
     >>> X = torch.tensor([1.0, 4.0]).reshape(2, 1, 1) * torch.eye(3)
     >>> TangentSpace().fit_transform(X).shape
     torch.Size([2, 6])
@@ -41,7 +40,6 @@ class TangentSpace(Transformer):
 
     _tensors: ClassVar[Mapping[str, Role]] = {"reference_": "spd"}
     reference_: Tensor
-    _kept_frame: tuple[object, Tensor] | None = None
 
     def __init__(
         self,
@@ -74,27 +72,10 @@ class TangentSpace(Transformer):
         return self._vectors(X).flatten(1)
 
     def _vectors(self, X: Tensor) -> Tensor:
-        reference = self._fitted("reference_", X)
-        return resolve(self.metric, "map").to_tangent(X, reference, self._frame(reference))
-
-    def _frame(self, reference: Tensor) -> Tensor | None:
-        """The factored reference, kept between calls: it costs as much as mapping a trial.
-
-        Its key is the reference's value, so no loading, conversion or training can outdate it.
-        """
-        is_plain = can_read(reference) and reference.is_cpu and not uses_matmul(reference)
-        if not is_plain or torch.is_grad_enabled():
-            return None
-        key = (
-            metric_name(self.metric, "map"),
-            reference.shape,
-            reference.numpy(force=True).tobytes(),
-        )
-        kept = self._kept_frame
-        if kept is None or kept[0] != key:
-            kept = key, resolve(self.metric, "map").tangent_frame(reference).detach().clone()
-            self._kept_frame = kept
-        return kept[1]
+        metric, reference = resolve(self.metric, "map"), self._fitted("reference_", X)
+        if metric_name(self.metric, "map") != "riemann":
+            return metric.to_tangent(X, reference)
+        return metric.to_tangent(X, reference, kept_frame(self, metric.tangent_frame, reference))
 
     def _unitless(self, X: Tensor) -> Tensor:
         """The vectors relative to the reference's scale, as whitened ones already are."""
@@ -128,6 +109,7 @@ class TangentClassifier(Classifier):
     data's units are divided by the reference's scale, so that C means the same in any units.
     The fitted parts are ``tangent_`` and ``head_``.
 
+    >>> import torch
     >>> X = torch.tensor([1.0, 2.0, 8.0, 16.0]).reshape(4, 1, 1) * torch.eye(3)
     >>> TangentClassifier().fit(X, [0, 0, 1, 1]).predict(X)
     tensor([0, 0, 1, 1])

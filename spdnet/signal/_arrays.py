@@ -74,7 +74,7 @@ def in_blocks(function: Callable[[Tensor], Tensor], X: Tensor, growth: int = 1) 
 
     ``growth`` is how many times larger than its input the function's temporaries are.
     """
-    if not can_read(X):
+    if not can_read(X) or len(X) == 1:
         return function(X)
     length = block_length(growth * X.shape[1:].numel()) * (1 if X.is_cpu else _GPU_BLOCKS)
     if len(X) <= length:

@@ -86,6 +86,14 @@ def test_tangent_vectors_follow_a_reference_that_changes_between_calls(simulate)
     assert_array_equal(space.transform(X), other.transform(X))
 
 
+def test_a_single_trial_follows_the_means_of_a_new_fit(simulate):
+    _, X, y = simulate()
+    model = MDM()
+    for trials in (X, X[::-1], X.astype(np.float32)):
+        alone = model.fit(trials, y).transform(trials[:1])
+        assert_allclose(alone, model.transform(trials)[:1], rtol=1e-5, strict=True)
+
+
 def test_recenter_learns_a_new_domain_only_when_told(simulate):
     _, X, _ = simulate()
     known = np.array(["ann", "bob"]).repeat(18)
