@@ -43,7 +43,8 @@ class Predicted:
         tally = listing(f"{name} ({count})" for name, count in self.counts.items())
         lines = [*self.notes, f"Wrote {total} to {self.path}: {tally}."]
         if self.n_bad:
-            indices = listing(self.first_bad) + ", …" * (self.n_bad > len(self.first_bad))
+            unnamed = self.n_bad - len(self.first_bad)
+            indices = listing(self.first_bad) + f" and {unnamed} more" * bool(unnamed)
             lines.append(f"Marked {counted(self.n_bad, 'bad trial')} with NaN, at index {indices}.")
         return "\n".join(lines)
 

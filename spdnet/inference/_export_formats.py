@@ -37,6 +37,7 @@ def quietly() -> Iterator[None]:
 
 def _write_onnx(program: ExportedProgram, metadata: Mapping[str, Any], path: Path) -> Runner:
     import onnxruntime
+    from onnxscript import ir
     from onnxscript.ir.passes import common as passes
 
     # The exporter's optimizer drops sums with constants below 1e-8, and those matter in volts.
@@ -51,9 +52,8 @@ def _write_onnx(program: ExportedProgram, metadata: Mapping[str, Any], path: Pat
     assert model is not None
     graph = model.model.graph
     for value in (graph.inputs[0], graph.outputs[0]):
-        shape = value.shape.copy()
-        shape[0] = "batch"
-        value.shape = shape
+        assert value.shape is not None
+        value.shape = ir.Shape(["batch", *value.shape[1:]])
     passes.ClearMetadataAndDocStringPass()(model.model)
     model.model.metadata_props.update({key: json.dumps(value) for key, value in metadata.items()})
     model.save(path, external_data=False)

@@ -9,8 +9,6 @@ from torch.export import Dim, ExportedProgram
 
 from spdnet.linalg import backend
 
-_INPUT_AXES = ({0: Dim("batch")},)
-
 # These notes hold the paths of the machine that exported, and outweigh the graph itself.
 _TRACE_NOTES = ("stack_trace", "nn_module_stack", "source_fn_stack", "from_node", "torch_fn")
 
@@ -69,11 +67,12 @@ def _fold(module: fx.GraphModule) -> fx.GraphModule:
 
 def trace(module: nn.Module, example: Tensor) -> ExportedProgram:
     """The module's graph, by matrix products alone, for batches of any size."""
+    axes = ({0: Dim("batch")},)  # not a constant, since making a Dim imports SymPy
     with torch.no_grad():
         with backend("matmul"):
-            whole = torch.export.export(module, (example,), dynamic_shapes=_INPUT_AXES)
+            whole = torch.export.export(module, (example,), dynamic_shapes=axes)
         folded = _fold(whole.module(check_guards=False))
-        program = torch.export.export(folded, (example,), dynamic_shapes=_INPUT_AXES)
+        program = torch.export.export(folded, (example,), dynamic_shapes=axes)
     for node in program.graph.nodes:
         for note in _TRACE_NOTES:
             node.meta.pop(note, None)

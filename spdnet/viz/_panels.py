@@ -4,7 +4,7 @@ import io
 import logging
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
@@ -14,7 +14,7 @@ from spdnet.viz._style import INK, MUTED
 
 _logger = logging.getLogger(__name__)
 
-_SETTINGS = {
+_SETTINGS: dict[Any, Any] = {
     # Text stays text, so the browser finds a font for any script, and its search finds names.
     "svg.fonttype": "none",
     "font.size": 10,
