@@ -13,7 +13,7 @@ from spdnet.classical._state import FittedModule, Role
 from spdnet.geometry._atoms import code_over_atoms, combine_atoms
 from spdnet.geometry._diagonal import reconstruct
 from spdnet.geometry._kmeans import cluster_logs
-from spdnet.signal._arrays import as_tensor
+from spdnet.signal._arrays import as_tensor, in_blocks
 
 
 class AtomCoder(Transformer):
@@ -60,8 +60,19 @@ class AtomCoder(Transformer):
         return reconstruct(self.log_atoms_.exp(), self.eigenspace_.basis_)
 
     def forward(self, X: Tensor) -> Tensor:
-        atoms = self._fitted("log_atoms_", X)
-        return code_over_atoms(self.eigenspace_(X).flatten(1), atoms.flatten(1))
+        self._require_fitted()
+        return self._code(self.eigenspace_(X))
+
+    def transform(self, X: Any) -> Any:
+        """The weights. Diagonals are small, so the solver takes far larger blocks than X's."""
+        checked = self._check(X)
+        return self._run(self._code, X, in_blocks(self.eigenspace_, checked))
+
+    def _code(self, logs: Tensor) -> Tensor:
+        atoms = self._fitted("log_atoms_", logs).flatten(1)
+        # A step holds several candidate sums and a Hessian for each trial.
+        growth = 8 + len(atoms) ** 2 // atoms.shape[1]
+        return in_blocks(lambda block: code_over_atoms(block, atoms), logs.flatten(1), growth)
 
     def inverse_transform(self, weights: Any) -> Any:
         """The matrices Σ wₖ Aₖ, ``(N, ..., n, n)``."""

@@ -41,7 +41,7 @@ class CodeClassifier(Classifier):
         raise NotImplementedError
 
     def _parts(self) -> Mapping[str, FittedModule]:
-        settings = self.get_params(deep=False)
+        settings = self.get_params(deep=False)  # type: ignore[operator]
         head = LogisticRegression(settings.pop("C"), trainable=self.trainable)
         return {"coder_": self._coder(**settings), "head_": head}
 

@@ -126,8 +126,8 @@ def _step(weights: Tensor, logs: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]
     bold = bold * (bold * descent).sum(-1, keepdim=True).sign()
     moves = torch.stack([bold, 3 * bold, bold / 3, safe, safe / 8]).maximum(-weights)
     # Differences of the objective itself would drown in its rounding, long before w is exact.
-    shifts = (product(moves, atoms) / sums).clamp_min(torch.finfo(logs.dtype).eps - 1).log1p()
-    gains = (shifts * (2 * errors - shifts)).sum(-1)
+    shifts = product(moves, atoms).div_(sums).clamp_min_(torch.finfo(logs.dtype).eps - 1).log1p_()
+    gains = (2 * errors - shifts).mul_(shifts).sum(-1)
     gains = gains.masked_fill(gains.isnan(), -torch.inf)
     return weights + _pick(moves, gains), gains.amax(0)
 
