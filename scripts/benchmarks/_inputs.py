@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def make_trials(count: int, n: int, times: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Two classes of mixed sources whose power varies by trial. Covariances have condition 1e3-1e4."""
+    """Two classes of mixed sources whose power varies by trial. The condition is 1e3 to 1e4."""
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:

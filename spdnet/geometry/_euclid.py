@@ -26,7 +26,8 @@ class Euclid(FlatMetric):
     def push(self, V: Tensor, base: Tensor) -> Tensor:
         return torch.broadcast_tensors(V, base)[0]
 
-    pull = push
+    def pull(self, D: Tensor, base: Tensor) -> Tensor:
+        return self.push(D, base)
 
     def distance(self, A: Tensor, B: Tensor) -> Tensor:
         return _norm(A - B)

@@ -5,7 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import extending
 from numba.core import event
+
+# Callers leave out an intrinsic's first parameter, which Numba's type stubs do not know.
+intrinsic: Any = extending.intrinsic
 
 
 class _Notice(event.Listener):
@@ -46,5 +50,5 @@ def routine(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """``numba.njit`` for a function that only compiled code calls."""
     if function is None:
         return lambda function: routine(function, **options)
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, **options}
-    return numba.njit(no_cfunc_wrapper=True, **options)(function)
+    options |= {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)

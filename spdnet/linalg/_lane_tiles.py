@@ -7,9 +7,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from spdnet.linalg._backend import register_bytes
+from spdnet.linalg._jit import intrinsic
 from spdnet.linalg._lanes import Lanes, row_constant, row_view, shuffle
 
 # Eight sums in flight keep two multiply-add units of latency four busy.

@@ -11,7 +11,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from spdnet.linalg._jit import intrinsic
 
 _FUSED = ("contract",)
 # A strip is this many neighbouring vectors taken as one, which the compiler keeps in registers.
@@ -21,7 +23,7 @@ STRIP = 2
 class Lanes(types.Type):
     """``count`` floats, or booleans from a comparison."""
 
-    def __init__(self, element: types.Type, count: int) -> None:
+    def __init__(self, element: Any, count: int) -> None:
         self.element, self.count = element, count
         super().__init__(f"Lanes({element}, {count})")
 

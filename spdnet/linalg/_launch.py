@@ -18,11 +18,10 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from torch import Tensor
 
 from spdnet.linalg._backend import register_bytes
-from spdnet.linalg._jit import cached, kernel
+from spdnet.linalg._jit import cached, intrinsic, kernel
 from spdnet.linalg._lanes import Lanes
 
 # Two registers a vector: while one waits for a division or a root, the other one works.
@@ -99,7 +98,7 @@ class _Pool:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.started = False
+        self.size = 0
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=lambda: self.lock.acquire(blocking=False))
 
@@ -107,14 +106,13 @@ class _Pool:
         if not self.lock.acquire(blocking=False):
             return False
         try:
-            if not self.started:
+            if not self.size:
                 # Numba's start resets the thread count of the OpenMP that it shares with torch.
                 threads = torch.get_num_threads()
-                numba.get_num_threads()
+                self.size = numba.get_num_threads()
                 torch.set_num_threads(threads)
-                self.started = True
             previous = numba.get_num_threads()
-            numba.set_num_threads(min(len(jobs), numba.config.NUMBA_NUM_THREADS))
+            numba.set_num_threads(min(len(jobs), self.size))
             _run_in_parallel(address, jobs)
             numba.set_num_threads(previous)
         finally:

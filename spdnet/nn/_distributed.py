@@ -1,4 +1,4 @@
-"""Sums over the ranks of a distributed run. Lightning's sync_batchnorm knows torch's layers only."""
+"""Sums over the ranks of a distributed run. Lightning syncs only torch's own batch norms."""
 
 from typing import Any
 
