@@ -66,5 +66,7 @@ def interval(rows: Sequence[Mapping[str, Any]], name: str) -> list[float] | None
         overlap = sum(row["n_test"] for row in rows) / sum(row["n_train"] for row in rows)
     error = np.sort(units).std(ddof=1) * math.sqrt(1 / len(units) + overlap)
     half = float(special.stdtrit(len(units) - 1, 0.975) * error)
+    # Folds that all score alike prove less than it seems: the rule of three bounds the claim.
+    half = max(half, 3 / sum(row["n_test"] for row in rows))
     lowest = -1.0 if name == "kappa" else 0.0
     return [max(float(values.mean()) - half, lowest), min(float(values.mean()) + half, 1.0)]

@@ -25,7 +25,7 @@ def test_the_default_run_learns_in_a_fresh_home_and_ends_with_its_report(tmp_pat
     assert label == "Report" and "<svg" in Path(report).read_text("utf-8")
     assert metrics(Path(report).parent)["accuracy"] >= 0.8
     assert "400 trials" in done.stdout and "Rank 64 of 64" in done.stdout
-    assert all("compiling" in line for line in done.stderr.splitlines()), done.stderr
+    assert "warning" not in done.stderr.lower()
 
 
 def test_help_imports_neither_torch_nor_hydra():

@@ -65,6 +65,7 @@ def test_the_interval_is_over_subjects_and_wider_over_shared_folds():
     rows = [row | {"subject": k // 2} for k, row in enumerate(rows)]
     expected = stats.ttest_1samp(values.reshape(3, 2).mean(1), 0).confidence_interval()
     assert interval(rows, "accuracy") == pytest.approx(tuple(expected))
+    assert interval([row | {"accuracy": 1.0} for row in rows], "accuracy") == [0.95, 1]
 
 
 def test_the_folds_score_as_pyriemann_does_and_share_their_covariances(run, monkeypatch):
