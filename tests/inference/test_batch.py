@@ -8,9 +8,9 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from fitted import CHANNELS, covariances_of, fit_decoder, make_trials
 from scipy.io import savemat
 
+from fitted import CHANNELS, covariances_of, fit_decoder, make_trials
 from spdnet.inference import _batch_input, predict_file
 
 NAMES = ("=1+1", 'a,"b"', "左手")

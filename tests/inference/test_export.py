@@ -10,8 +10,8 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-from fitted import covariances_of, fit_decoder, make_trials
 
+from fitted import covariances_of, fit_decoder, make_trials
 from spdnet.data import Trials
 from spdnet.inference import _export, _export_formats, export, predict_file
 from spdnet.inference._export_module import Deployed
