@@ -123,7 +123,7 @@ class Estimator(BaseEstimator, FittedModule):
         checked = self._check(X) if checked is None else checked
         if isinstance(X, Tensor):
             return in_blocks(function, checked)
-        with torch.no_grad():
+        with torch.inference_mode():
             return in_blocks(function, checked).numpy(force=True)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -166,7 +166,7 @@ class Classifier(ClassifierMixin, Estimator):
     def predict(self, X: Any) -> Any:
         """The labels. Text comes as a NumPy array even for a tensor, which cannot hold it."""
         checked = self._check(X)
-        with torch.no_grad():
+        with torch.no_grad() if isinstance(X, Tensor) else torch.inference_mode():
             codes = in_blocks(self._decide, checked)
         if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
             classes = torch.tensor(self.classes_)

@@ -79,7 +79,7 @@ class MDM(DistanceClassifier):
         if is_single and metric_name(self.metric, "distance") == "riemann":
             frames = kept_frame(self, whitener, means)
             if frames is not None:
-                return squared_log_norm(congruence(X, frames)).unsqueeze(0), 1.0
+                return squared_log_norm(congruence(X[0], frames)).unsqueeze(0), 1.0
         return relative_distances(X, means, self.metric)
 
 

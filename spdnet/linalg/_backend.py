@@ -11,8 +11,6 @@ from torch import Tensor
 _NAMES = ("auto", "simd", "torch", "matmul")
 _DEVICES_WITH_EIGENSOLVER = ("cpu", "cuda", "xpu", "meta")
 
-# Below this many matrices, too many lanes idle for the kernel to beat LAPACK.
-_SMALLEST_BATCH = 3
 # Above this size, a block of lanes falls out of the cache and LAPACK's blocking wins.
 _LARGEST_SIZE = 160
 
@@ -55,16 +53,22 @@ def uses_matmul(X: Tensor) -> bool:
     return _choice.name == "matmul" or (_choice.name == "auto" and not has_eigensolver(X))
 
 
-def uses_kernel(X: Tensor, smallest_batch: int = _SMALLEST_BATCH) -> bool:
-    if _choice.name == "simd":
+def uses_kernel(X: Tensor, any_batch: bool = False) -> bool:
+    name = _choice.name
+    if name == "simd":
         if not (X.is_cpu or X.is_meta):
             raise ValueError(f'The "simd" backend runs on the CPU, but the input is on {X.device}.')
         return True
-    if _choice.name != "auto" or not X.is_cpu:
-        return False
     n = X.shape[-1]
+    if name != "auto" or not X.is_cpu or not 0 < n <= _LARGEST_SIZE:
+        return False
     # A traced graph must serve every batch size, and vmap hides the real one.
-    return n <= _LARGEST_SIZE and (is_traced() or X.numel() >= smallest_batch * n * n)
+    return any_batch or is_traced() or X.numel() >= _smallest_batch(n) * n * n
+
+
+def _smallest_batch(n: int) -> float:
+    """The LAPACK calls that take as long as one block of lanes and its launch, as measured."""
+    return 1 + n / 20 + 600 / n**2
 
 
 def allows_kernels(X: Tensor) -> bool:

@@ -1,5 +1,7 @@
 """The door: what makes a matrix unfit, and the message that says so."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -54,7 +56,7 @@ def _survey_in_lanes(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -
 
 def _survey(X: Tensor, definite: bool) -> Tensor:
     """For X (..., n, n), rows of the largest entry, the asymmetry and maybe the least pivot."""
-    n, in_lanes = X.shape[-1], uses_kernel(X, smallest_batch=1)
+    n, in_lanes = X.shape[-1], uses_kernel(X, any_batch=True)
     if X.numel() > max(_CHUNK_ELEMENTS, n * n) and not (in_lanes and X.is_contiguous()):
         chunks = X.reshape(-1, n, n).split(max(1, _CHUNK_ELEMENTS // n**2))
         return torch.cat([_survey(chunk, definite) for chunk in chunks], 1)
@@ -65,24 +67,27 @@ def _survey(X: Tensor, definite: bool) -> Tensor:
     return rows
 
 
-def _fault_codes(X: Tensor, definite: bool) -> np.ndarray:
-    if X.numel() == 0:
-        return np.zeros(X.shape[:-2], np.uint8)
-    X = promote(X.detach())
-    # NumPy takes a fifth of torch's time for each of these small steps.
-    largest, asymmetry, *pivots = _survey(X, definite).cpu().numpy()
-    faults = np.zeros(len(largest), np.uint8)
-    if definite:
-        faults[pivots[0] <= _smallest_pivot(X)] = NOT_DEFINITE
-    faults[asymmetry > _ASYMMETRY * largest] = ASYMMETRIC
-    faults[largest == 0] = ALL_ZERO
-    faults[~np.isfinite(largest)] = NOT_FINITE
-    return faults.reshape(X.shape[:-2])
-
-
 def find_faults(X: Tensor, definite: bool = True) -> Tensor:
     """One code for each matrix, of shape (...): `SOUND`, which is zero, or its gravest fault."""
-    return torch.from_numpy(_fault_codes(X, definite)).to(X.device)
+    if X.numel() == 0:
+        return X.new_zeros(X.shape[:-2], dtype=torch.uint8)
+    X = promote(X.detach())
+    # NumPy takes a fifth of torch's time for each of these small steps.
+    rows = _survey(X, definite).cpu().numpy()
+    faults = np.zeros(rows.shape[1], np.uint8)
+    for fault, is_present in _symptoms(X, *rows).items():
+        faults[is_present] = fault
+    return torch.from_numpy(faults.reshape(X.shape[:-2])).to(X.device)
+
+
+def _symptoms(X: Tensor, largest: Any, asymmetry: Any, pivot: Any = None) -> dict[int, Any]:
+    """Whether a survey, of one matrix or in arrays, shows each fault. The gravest comes last."""
+    return {
+        NOT_DEFINITE: pivot is not None and pivot <= _smallest_pivot(X),
+        ASYMMETRIC: asymmetry > _ASYMMETRY * largest,
+        ALL_ZERO: largest == 0,
+        NOT_FINITE: (largest != largest) | (largest == np.inf),
+    }
 
 
 def may_fall_below(X: Tensor, floor: Tensor) -> Tensor:
@@ -139,5 +144,11 @@ def refuse(X: Tensor, unfit: Tensor) -> None:
 def check_matrices(X: Tensor, definite: bool = True) -> None:
     """Refuse matrices that are not finite, non-zero, symmetric and, if asked, positive definite."""
     check_square(X)
-    if can_read(X) and (faults := _fault_codes(X, definite)).any():
-        refuse(X, torch.from_numpy(faults))
+    if not can_read(X):
+        return
+    # Online decoding checks one trial at a time, for which arrays cost more than the survey.
+    if 0 < X.numel() == X.shape[-1] ** 2:
+        single = promote(X.detach())
+        if not any(_symptoms(single, *_survey(single, definite).view(-1).tolist()).values()):
+            return
+    refuse(X, find_faults(X, definite))

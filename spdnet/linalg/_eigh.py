@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
-from spdnet.linalg._backend import has_eigensolver, uses_kernel
+from spdnet.linalg._backend import has_eigensolver, is_traced, uses_kernel
 from spdnet.linalg._ops import kernel_eigh, kernel_eigvalsh
 from spdnet.linalg._products import product, symmetrize
 
@@ -20,27 +20,37 @@ def _in_chunks(X: Tensor) -> tuple[Tensor, Tensor]:
     return values.reshape(X.shape[:-1]), vectors.reshape(X.shape)
 
 
+def _run(operator: Any, X: Tensor) -> Any:
+    if is_traced():
+        return operator(X)
+    # The operator's autograd rule is written in Python, and costs as much as a small batch.
+    with torch._C._AutoDispatchBelowAutograd():
+        return operator(X)
+
+
+def _fits_torch(X: Tensor) -> bool:
+    return X.is_cpu or (has_eigensolver(X) and X.shape[:-2].numel() <= _GPU_CHUNK)
+
+
 def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of the symmetric part, with no gradient."""
     X = X.detach()
     if uses_kernel(X):
-        return kernel_eigh(X)
-    if not has_eigensolver(X):
-        values, vectors = decompose(X.cpu())
-        return values.to(X.device), vectors.to(X.device)
-    if not X.is_cpu and X.shape[:-2].numel() > _GPU_CHUNK:
+        return _run(kernel_eigh, X)
+    if _fits_torch(X):
+        values, vectors = torch.linalg.eigh(symmetrize(X))
+        return values, vectors
+    if has_eigensolver(X):
         return _in_chunks(symmetrize(X))
-    values, vectors = torch.linalg.eigh(symmetrize(X))
-    return values, vectors
+    values, vectors = decompose(X.cpu())
+    return values.to(X.device), vectors.to(X.device)
 
 
 def decompose_values(X: Tensor) -> Tensor:
     X = X.detach()
     if uses_kernel(X):
-        return kernel_eigvalsh(X)
-    if has_eigensolver(X) and (X.is_cpu or X.shape[:-2].numel() <= _GPU_CHUNK):
-        return torch.linalg.eigvalsh(symmetrize(X))
-    return decompose(X)[0]
+        return _run(kernel_eigvalsh, X)
+    return torch.linalg.eigvalsh(symmetrize(X)) if _fits_torch(X) else decompose(X)[0]
 
 
 def compose(values: Tensor, vectors: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ def clamp(X: Tensor, floor: Tensor) -> Tensor:
     """X with every eigenvalue raised to at least the floor, which has shape (...)."""
     if uses_matmul(X):
         return _matmul.clamp(X, floor)
-    if not (uses_kernel(X, smallest_batch=1) and can_read(X)):
+    if not (uses_kernel(X, any_batch=True) and can_read(X)):
         return _spectral.apply("identity", X, floor=floor)
     # Most matrices lie above the floor, which a Cholesky test shows at a tenth of the cost.
     flat, floor = X.reshape(-1, *X.shape[-2:]), floor.expand(X.shape[:-2]).reshape(-1)

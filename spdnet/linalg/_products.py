@@ -57,7 +57,8 @@ def congruence(X: Tensor, W: Tensor) -> Tensor:
     """Wᵀ X W, for symmetric X."""
     if suits_kernel(W.mT, X, W):
         return kernel_congruence(X, W)
-    return product(product(X, W).mT, W)
+    # torch folds a batch into one product only where the right factor is a single matrix.
+    return product(W.mT, X, W) if X.ndim == 2 else product(product(X, W).mT, W)
 
 
 def scatter(X: Tensor) -> Tensor:
