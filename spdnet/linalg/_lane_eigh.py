@@ -5,7 +5,7 @@ import math
 from numba.extending import register_jitable
 
 from spdnet.linalg._jit import routine
-from spdnet.linalg._lane_householder import form_strip, tridiagonalize
+from spdnet.linalg._lane_householder import form_columns, place_in_strips, tridiagonalize
 from spdnet.linalg._lane_matrices import Row, load, normalize, row_of, store, symmetric_part
 from spdnet.linalg._lane_ql import deflate, rotate, sweep
 from spdnet.linalg._lanes import (
@@ -25,7 +25,7 @@ _MOST_SWEEPS_PER_ROW = 30
 
 
 def scratch_size(n: int) -> int:
-    return (4 + 2 * _SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + n * (n + STRIP)
+    return (4 + 3 * _SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + n * (n + STRIP)
 
 
 @routine
@@ -38,13 +38,14 @@ def _diagonalize(d: Row, e: Row, n: int, rotations: Row, Q: Row, n_strips: int) 
         for k in range(_SWEEPS_AT_ONCE):
             starts = (starts[1], starts[2], starts[3], start)
             if start < n - 1:
-                sweep(d, e, n, start, top, shift, offset(rotations, 2 * n * k))
+                sweep(d, e, n, start, top, shift, offset(rotations, 3 * n * k))
                 shifted += shift
                 start, top, shift = deflate(d, e, n, start, top, shifted)
         for index in range(n_strips):
             strip = offset(as_strips(Q), index * n)
             for k in range(_SWEEPS_AT_ONCE):
-                rotate(strip, n, starts[k], offset(rotations, 2 * n * k))
+                if starts[k] < n - 1:
+                    rotate(strip, n, starts[k], offset(rotations, 3 * n * k))
         if start == n - 1:
             break
     d[n - 1] += shifted
@@ -72,7 +73,7 @@ def solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, vec
     n = sizes[0]
     d, e, ranks, spare = work, offset(work, n), offset(work, 2 * n), offset(work, 3 * n)
     rotations = offset(work, 4 * n)
-    A = offset(rotations, 2 * _SWEEPS_AT_ONCE * n)
+    A = offset(rotations, 3 * _SWEEPS_AT_ONCE * n)
     Q = row_of(A, n)
     n_strips = (n + STRIP - 1) // STRIP if is_given(vectors) else 0
 
@@ -81,7 +82,7 @@ def solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, vec
     scale = normalize(A, n)
     tridiagonalize(A, n, d, e, ranks, spare)
     for index in range(n_strips):
-        form_strip(A, n, index * STRIP, offset(Q, index * STRIP * n))
+        form_columns(A, n, index * STRIP, Q, rotations)
     _diagonalize(d, e, n, rotations, Q, n_strips)
     _rank(d, n, ranks)
 
@@ -90,7 +91,7 @@ def solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, vec
         value = d[i] = d[i] * scale
         if n_strips:
             for r in range(n):
-                e[r] = Q[(r // STRIP * n + i) * STRIP + r % STRIP] + 0 * value
+                e[r] = Q[place_in_strips(r, i, n)] + 0 * value
             store(e, 0, count, n, as_numbers(spare))
         for lane in range(count):
             place = (first + lane) * n + int(as_numbers(ranks)[i * lanes + lane])

@@ -62,19 +62,32 @@ def tridiagonalize(A: Row, n: int, diagonal: Row, beside: Row, w: Row, p: Row) -
 
 
 @routine
-def form_strip(A: Row, n: int, top: int, Q: Row) -> None:
-    """Write the rows of Q from ``top`` on into one strip, whose element j is their column j."""
+def form_columns(A: Row, n: int, left: int, Q: Row, columns: Row) -> None:
+    """Write STRIP columns of Q, from ``left`` on. They are built in ``columns``.
+
+    The reflectors up to a column's own leave it a unit vector, which spares a third of the work.
+    """
+    count = min(STRIP, n - left)
     for j in range(n * STRIP):
-        Q[j] = full(Q, 0)
-    for r in range(min(STRIP, n - top)):
-        Q[(top + r) * STRIP + r] = full(Q, 1)
-    strip = as_strips(Q)
-    overlap, u = full(strip, 0), row_of(A, n - 1)
-    for i in range(n - 1, 0, -1):
+        columns[j] = full(Q, 0)
+    for c in range(count):
+        columns[(left + c) * STRIP + c] = full(Q, 1)
+    strip = as_strips(columns)
+    overlap, u = full(strip, 0), row_of(A, left)
+    for i in range(left + 1, n + 1):
         # One pass applies the reflector before, and measures the overlap with this one.
-        previous, u, next_overlap = u, row_of(A, i), full(strip, 0)
-        for j in range(i + 1):
-            column = strip[j] - overlap * previous[j]
-            strip[j] = column
-            next_overlap += column * u[j]
+        previous, u, next_overlap = u, row_of(A, min(i, n - 1)), full(strip, 0)
+        for j in range(i):
+            entries = strip[j] - overlap * previous[j]
+            strip[j] = entries
+            next_overlap += entries * u[j]
         overlap = next_overlap
+    for r in range(n + -n % STRIP):
+        for c in range(count):
+            Q[place_in_strips(r, left + c, n)] = columns[min(r, n - 1) * STRIP + c]
+
+
+@routine
+def place_in_strips(row: int, column: int, n: int) -> int:
+    """Q is kept in strips of STRIP rows. A strip's element j is those rows' column j."""
+    return (row // STRIP * n + column) * STRIP + row % STRIP

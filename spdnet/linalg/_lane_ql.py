@@ -44,9 +44,9 @@ def deflate(
 
 @routine
 def sweep(d: Row, e: Row, n: int, start: int, top: Vector, shift: Vector, rotations: Row) -> None:
-    """Replace T − shift = Q L by L Q, and note each rotation's cosine and sine at 2i and 2i + 1."""
+    """Replace T − shift = Q L by L Q, and note three factors of each rotation for `rotate`."""
     eps = epsilon(d)
-    c, s = full(d, 1), full(d, 0)
+    c, s, scale = full(d, 1), full(d, 0), full(d, 1)
     p = d[n - 1] - shift
     row = full(d, n - 2)
     for i in range(n - 2, start - 1, -1):
@@ -62,16 +62,23 @@ def sweep(d: Row, e: Row, n: int, start: int, top: Vector, shift: Vector, rotati
         c, s = where(active, p * inverse, 1), where(active, coupling * inverse, 0)
         p = c * entry - s * g
         d[i + 1] = h + s * (c * g + s * entry)
-        rotations[2 * i], rotations[2 * i + 1] = c, s
+        previous, scale = scale, where(abs(c) < eps * eps, eps * eps, c)
+        rotations[3 * i], rotations[3 * i + 1] = s, c * previous
+        rotations[3 * i + 2] = -s * previous / scale
     d[start], e[start] = c * p, s * p
+    rotations[3 * (n - 1)] = scale
 
 
 @routine
 def rotate(strip: Row, n: int, start: int, rotations: Row) -> None:
-    """Apply one sweep to a strip. The column that two rotations share stays in registers."""
+    """Apply one sweep to a strip.
+
+    The column that two rotations share stays in registers. It is kept divided by the last cosine,
+    which saves one multiplication in four.
+    """
     shared = strip[n - 1]
     for i in range(n - 2, start - 1, -1):
-        c, s, column = rotations[2 * i], rotations[2 * i + 1], strip[i]
-        strip[i + 1] = s * column + c * shared
-        shared = -s * shared + c * column
-    strip[start] = shared
+        column = strip[i]
+        strip[i + 1] = rotations[3 * i] * column + rotations[3 * i + 1] * shared
+        shared = rotations[3 * i + 2] * shared + column
+    strip[start] = rotations[3 * (n - 1)] * shared
