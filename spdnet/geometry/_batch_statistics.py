@@ -13,7 +13,8 @@ from spdnet.linalg._products import congruence, identity_like, product
 class Groups:
     """Assigns each of N matrices to one of ``count`` groups; with no index, all to a single one.
 
-    ``total`` adds a sum up over the processes that share the batch.
+    A single group's results have no group axis. ``total`` adds a sum up over the processes that share
+    the batch.
     """
 
     def __init__(
@@ -21,11 +22,11 @@ class Groups:
     ) -> None:
         self.index, self.total = index, total
         if index is None:
-            self.members = torch.ones_like(X[None, :, 0, 0])
+            self.members = torch.ones_like(X[:, 0, 0])
         else:
             self.members = (index == torch.arange(count, device=X.device)[:, None]).to(X.dtype)
         self.sizes = total(self.members.sum(-1))
-        self.weights = self.members / self.sizes.clamp_min(1)[:, None]
+        self.weights = self.members / self.sizes.clamp_min(1).unsqueeze(-1)
 
     def average(self, X: Tensor) -> Tensor:
         """Matrices (N, n, n) or numbers (N,) to one for each group: zero for an empty one."""
@@ -35,12 +36,12 @@ class Groups:
 
     def spread_out(self, values: Tensor) -> Tensor:
         """One value for each group, to values that broadcast against the N members."""
-        return values[0] if self.index is None else values[self.index]
+        return values if self.index is None else values[self.index]
 
 
 def one_step_mean(X: Tensor, groups: Groups) -> Tensor:
     """Each group's arithmetic mean, improved by one Karcher step. An empty group gets I."""
-    empty = (groups.sizes == 0)[:, None, None]
+    empty = (groups.sizes == 0)[..., None, None]
     root, inverse_root = roots(groups.average(X) + empty * identity_like(X))
     logs = log(congruence(X, groups.spread_out(inverse_root)))
     return congruence(exp(groups.average(logs)), root)

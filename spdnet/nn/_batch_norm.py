@@ -53,14 +53,15 @@ class RunningStatistics(nn.Module):
         self, batch_mean: Tensor, groups: Groups, momentum: float
     ) -> tuple[Tensor, Tensor]:
         """The running means moved towards the batch's, and how far each one moved."""
-        present, fresh = groups.sizes > 0, self.num_batches_tracked == 0
-        rate = (present * batch_mean.new_full((), momentum)).masked_fill(present & fresh, 1)
+        present = groups.sizes > 0
+        first = present & (self.num_batches_tracked.view(present.shape) == 0)
+        rate = (present * batch_mean.new_full((), momentum)).masked_fill(first, 1)
+        running = self.running_mean.to(batch_mean.dtype).view(batch_mean.shape)
+        present = present[..., None, None]
         # A group's first batch replaces the identity, which is in no particular unit.
-        running = self.running_mean.to(batch_mean.dtype)
-        start = torch.where((present & fresh)[:, None, None], batch_mean, running)
-        end = torch.where(present[:, None, None], batch_mean, running)
-        moved = symmetrize(METRICS["riemann"].geodesic(start, end, rate))
-        return torch.where(present[:, None, None], moved, running), rate
+        start = torch.where(first[..., None, None], batch_mean, running)
+        moved = METRICS["riemann"].geodesic(start, torch.where(present, batch_mean, running), rate)
+        return torch.where(present, symmetrize(moved), running), rate
 
     def _blend_variance(self, batch_variance: Tensor, rate: Tensor) -> Tensor:
         return torch.lerp(self.running_var.to(rate.dtype, copy=True), batch_variance, rate)
@@ -115,13 +116,13 @@ class RiemannianBatchNorm(RunningStatistics):
         shape = X.shape
         X = admit(X, self.num_features).reshape(-1, self.num_features, self.num_features)
         groups = self._group(X, None) if self.training else None
-        mean = one_step_mean(X, groups) if groups else self.running_mean.to(X.dtype, copy=True)
+        mean = one_step_mean(X, groups) if groups else self.running_mean[0].to(X.dtype, copy=True)
         bias_root = exp(symmetrize(self.bias.to(X.dtype)) / 2)
         variance = None
         if self.spread is None:
-            Y = congruence(X, product(invsqrt(mean[0]), bias_root))
+            Y = congruence(X, product(invsqrt(mean), bias_root))
         else:
-            logs = log(whiten(X, mean[0]))
+            logs = log(whiten(X, mean))
             variance = self.running_var.to(X.dtype, copy=True)
             if groups:
                 variance = groups.average(logs.square().sum((-2, -1)))
