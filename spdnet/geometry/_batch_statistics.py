@@ -13,8 +13,8 @@ from spdnet.linalg._products import congruence, identity_like, product
 class Groups:
     """Assigns each of N matrices to one of ``count`` groups; with no index, all to a single one.
 
-    A single group's results have no group axis. ``total`` adds a sum up over the processes that share
-    the batch.
+    A single group's results have no group axis. ``total`` adds a sum up over the processes that
+    share the batch.
     """
 
     def __init__(
