@@ -1,5 +1,4 @@
 # @package _global_
-# The quantizer takes one matrix a window.
+# The quantizer stacks the bands in one matrix a window, which harmonics would double in size.
 preprocessing:
   harmonics: 1
-  stack_bands: true
