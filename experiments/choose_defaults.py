@@ -27,6 +27,7 @@ CHANGES = {
     "no gradient steps": "fit.lr=0 fit.manifold_lr=0 trainer.max_epochs=1",
     "large steps": LARGE_STEPS,
     "random start, large steps": f"fit.warm_start=false {LARGE_STEPS}",
+    "random start, 60 epochs": f"fit.warm_start=false trainer.max_epochs=60 {LARGE_STEPS}",
     "early stopping": f"fit.validation=0.2 {LARGE_STEPS}",
     "batch norm": "model.batch_norm=true",
     "no recentring": "preprocessing.recenter=none",
