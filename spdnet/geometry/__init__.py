@@ -1,4 +1,7 @@
-"""Distances, means and maps on SPD matrices, batched and differentiable."""
+"""Distances, means and maps on SPD matrices, batched and differentiable.
+
+A tensor gives a tensor, on its device; a NumPy array gives a NumPy array.
+"""
 
 from spdnet.geometry._ajd import ajd
 from spdnet.geometry._api import (

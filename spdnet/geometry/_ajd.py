@@ -23,11 +23,13 @@ from spdnet.linalg._products import (
     unvectorize,
     vectorize,
 )
+from spdnet.signal._arrays import accepts_arrays
 
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-6}
 _MAX_SWEEPS = 2000
 
 
+@accepts_arrays
 def ajd(
     X: Tensor,
     method: str = "jacobi",

@@ -12,6 +12,7 @@ from spdnet.geometry._metrics import get_metric
 from spdnet.linalg._backend import uses_matmul
 from spdnet.linalg._checks import can_read, check_matrices, check_square
 from spdnet.linalg._products import promote
+from spdnet.signal._arrays import accepts_arrays
 
 
 def _admit(name: str, *points: Tensor, tangent: Tensor | None = None) -> tuple[Any, ...]:
@@ -54,6 +55,7 @@ def _normalize(weights: Tensor | Sequence[float] | None, X: Tensor) -> Tensor:
     return weights / total
 
 
+@accepts_arrays
 def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     """The geodesic distance (...) between A and B of shape (..., n, n).
 
@@ -67,6 +69,7 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     return chosen.distance(A, B).masked_fill(equal, 0)
 
 
+@accepts_arrays
 def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann") -> Tensor:
     """Distances (..., N, M) between the sets A (..., N, n, n) and B (..., M, n, n), or within A.
 
@@ -83,6 +86,7 @@ def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann
     return distances.triu(1) + distances.triu(1).mT if B is None else distances
 
 
+@accepts_arrays
 def mean(
     X: Tensor, weights: Tensor | Sequence[float] | None = None, metric: str = "riemann"
 ) -> Tensor:
@@ -99,6 +103,7 @@ def mean(
     return chosen.mean(X, _normalize(weights, X))
 
 
+@accepts_arrays
 def median(
     X: Tensor, weights: Tensor | Sequence[float] | None = None, metric: str = "riemann"
 ) -> Tensor:
@@ -107,6 +112,7 @@ def median(
     return geometric_median(chosen, X, _normalize(weights, X))
 
 
+@accepts_arrays
 def geodesic(A: Tensor, B: Tensor, t: Tensor | float, metric: str = "riemann") -> Tensor:
     """The point at time t between A (t = 0) and B (t = 1); t broadcasts against the leading axes.
 
@@ -119,6 +125,7 @@ def geodesic(A: Tensor, B: Tensor, t: Tensor | float, metric: str = "riemann") -
     return chosen.geodesic(A, B, t.to(A) if isinstance(t, Tensor) else A.new_tensor(t))
 
 
+@accepts_arrays
 def log_map(X: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     """The velocity, a symmetric matrix, at which a geodesic leaves the base to reach X at t = 1.
 
@@ -128,12 +135,14 @@ def log_map(X: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     return chosen.log_map(X, base)
 
 
+@accepts_arrays
 def exp_map(V: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     """Where the geodesic that leaves the base with velocity V is at t = 1: `log_map` undone."""
     chosen, base, V = _admit(metric, base, tangent=V)
     return chosen.exp_map(V, base)
 
 
+@accepts_arrays
 def transport(V: Tensor, start: Tensor, end: Tensor, metric: str = "riemann") -> Tensor:
     """The tangent vector V at ``start``, moved parallel along the geodesic to ``end``.
 

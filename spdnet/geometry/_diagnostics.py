@@ -11,6 +11,7 @@ from spdnet.geometry._ajd import fix_signs
 from spdnet.linalg._checks import check_matrices, check_square
 from spdnet.linalg._eigh import decompose
 from spdnet.linalg._products import promote, symmetrize
+from spdnet.signal._arrays import accepts_arrays
 
 
 def diagonal_share(D: Tensor) -> Tensor:
@@ -19,6 +20,7 @@ def diagonal_share(D: Tensor) -> Tensor:
     return squares.diagonal(dim1=-2, dim2=-1).sum(-1) / squares.sum((-2, -1))
 
 
+@accepts_arrays
 def diagonal_dominance(D: Tensor) -> Tensor:
     """‖diag D‖ / ‖D‖_F for each of the matrices (..., n, n): one if it is diagonal.
 
@@ -29,6 +31,7 @@ def diagonal_dominance(D: Tensor) -> Tensor:
     return diagonal_share(promote(D)).sqrt()
 
 
+@accepts_arrays
 def neighbor_preservation(before: Tensor, after: Tensor, k: int = 5) -> Tensor:
     """The mean share (...) of the k nearest neighbours that two distances (..., N, N) agree on.
 
@@ -49,6 +52,7 @@ def neighbor_preservation(before: Tensor, after: Tensor, k: int = 5) -> Tensor:
     return (first.unsqueeze(-1) == second.unsqueeze(-2)).any(-1).to(before.dtype).mean((-2, -1))
 
 
+@accepts_arrays
 def wald_wolfowitz(distances: Tensor, labels: Any) -> float:
     """The multivariate runs statistic of two samples, from their distances (N, N).
 
@@ -82,6 +86,7 @@ def wald_wolfowitz(distances: Tensor, labels: Any) -> float:
     return (runs - mixed / total - 1) / math.sqrt(variance) if variance > 1e-9 else 0.0
 
 
+@accepts_arrays
 def classical_mds(distances: Tensor, n_components: int = 2) -> Tensor:
     """Points (..., N, n_components) whose Euclidean distances best match ``distances`` (..., N, N).
 

@@ -15,6 +15,7 @@ from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._checks import can_read
 from spdnet.linalg._eigh import compose
 from spdnet.linalg._products import product, promote, symmetrize
+from spdnet.signal._arrays import accepts_arrays
 
 _OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
 
@@ -58,6 +59,7 @@ def squared_log_distances(logs: Tensor, prototype_logs: Tensor) -> Tensor:
     return (logs.unsqueeze(-2) - prototype_logs).square().sum(-1)
 
 
+@accepts_arrays
 def diagonal_distance(a: Tensor, b: Tensor) -> Tensor:
     """The geodesic distance ‖log(a / b)‖, (...), between matrices with diagonals (..., n).
 
@@ -70,6 +72,7 @@ def diagonal_distance(a: Tensor, b: Tensor) -> Tensor:
     return root((first - second).square().sum(-1))
 
 
+@accepts_arrays
 def diagonal_mean(values: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
     """The Karcher mean (..., n) of the diagonals (..., N, n): their element-wise geometric mean.
 
@@ -81,6 +84,7 @@ def diagonal_mean(values: Tensor, weights: Tensor | Sequence[float] | None = Non
     return product(weights.unsqueeze(-2), logs).squeeze(-2).exp()
 
 
+@accepts_arrays
 def diagonal_recenter(values: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
     """Align the diagonals (..., N, n): scale each source so that their mean is the identity.
 

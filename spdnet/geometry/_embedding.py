@@ -10,6 +10,7 @@ from spdnet.geometry._diagnostics import double_center
 from spdnet.geometry._metrics import get_metric
 from spdnet.linalg._checks import can_read, check_square
 from spdnet.linalg._products import identity_like, product, promote
+from spdnet.signal._arrays import accepts_arrays
 
 # The default α, in medians of the largest singular values. Much lower, ordinary matrices come near
 # to singular; much higher, outliers do, and beyond them lies the arithmetic mean.
@@ -18,6 +19,7 @@ _CLEARANCE = 0.01
 _ALPHA_CANDIDATES = 32
 
 
+@accepts_arrays
 def embed_matrix(X: Tensor, alpha: Tensor | float, *, center: bool = False) -> Tensor:
     """The SPD matrices [[XXᵀ + α²I, 2αX], [2αXᵀ, XᵀX + α²I]] / 2α, for X (..., R, C).
 
@@ -35,6 +37,7 @@ def embed_matrix(X: Tensor, alpha: Tensor | float, *, center: bool = False) -> T
     return embed(X, checked_alpha(X, alpha))
 
 
+@accepts_arrays
 def extract_matrix(C: Tensor, rows: int) -> Tensor:
     """The data matrices (..., rows, n − rows) in the top right of the matrices C (..., n, n).
 
@@ -47,6 +50,7 @@ def extract_matrix(C: Tensor, rows: int) -> Tensor:
     return C[..., :rows, rows:]
 
 
+@accepts_arrays
 def matrix_geodesic(
     A: Tensor, B: Tensor, t: Tensor | float, alpha: Tensor | float | None = None
 ) -> Tensor:
@@ -68,6 +72,7 @@ def matrix_geodesic(
     return extract_matrix(point, A.shape[-2]).to(dtype)
 
 
+@accepts_arrays
 def matrix_mean(
     X: Tensor,
     weights: Tensor | Sequence[float] | None = None,

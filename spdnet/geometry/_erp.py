@@ -9,8 +9,10 @@ from spdnet.geometry._ajd import fix_signs
 from spdnet.geometry._diagnostics import double_center
 from spdnet.geometry._embedding import checked_data, matrix_mean, widened
 from spdnet.linalg._products import product
+from spdnet.signal._arrays import accepts_arrays
 
 
+@accepts_arrays
 def erp_mean(
     trials: Tensor,
     alpha: Tensor | float | None = None,

@@ -14,8 +14,19 @@ from spdnet.linalg._products import product, symmetrize
 _GPU_CHUNK = 16_384
 
 
+def _solve_in_torch(X: Tensor) -> tuple[Tensor, Tensor]:
+    """As in the kernel, a matrix that is not finite gives NaN and spares the others."""
+    try:
+        values, vectors = torch.linalg.eigh(X)
+    except torch.linalg.LinAlgError:
+        unfit = ~X.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        values, vectors = torch.linalg.eigh(X.masked_fill(unfit, 0))
+        return values.masked_fill(unfit[..., 0], torch.nan), vectors.masked_fill(unfit, torch.nan)
+    return values, vectors
+
+
 def _in_chunks(X: Tensor) -> tuple[Tensor, Tensor]:
-    parts = [torch.linalg.eigh(part) for part in X.flatten(0, -3).split(_GPU_CHUNK)]
+    parts = [_solve_in_torch(part) for part in X.flatten(0, -3).split(_GPU_CHUNK)]
     values, vectors = (torch.cat(part) for part in zip(*parts, strict=True))
     return values.reshape(X.shape[:-1]), vectors.reshape(X.shape)
 
@@ -38,8 +49,7 @@ def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
     if uses_kernel(X):
         return _run(kernel_eigh, X)
     if _fits_torch(X):
-        values, vectors = torch.linalg.eigh(symmetrize(X))
-        return values, vectors
+        return _solve_in_torch(symmetrize(X))
     if has_eigensolver(X):
         return _in_chunks(symmetrize(X))
     values, vectors = decompose(X.cpu())
@@ -50,7 +60,10 @@ def decompose_values(X: Tensor) -> Tensor:
     X = X.detach()
     if uses_kernel(X):
         return _run(kernel_eigvalsh, X)
-    return torch.linalg.eigvalsh(symmetrize(X)) if _fits_torch(X) else decompose(X)[0]
+    try:
+        return torch.linalg.eigvalsh(symmetrize(X)) if _fits_torch(X) else decompose(X)[0]
+    except torch.linalg.LinAlgError:
+        return decompose(X)[0]
 
 
 def compose(values: Tensor, vectors: Tensor) -> Tensor:

@@ -3,10 +3,12 @@
 import math
 from contextlib import nullcontext
 from functools import lru_cache, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from spdnet.linalg._autograd import needs_gradient
 from spdnet.linalg._backend import allows_kernels, is_traced
 from spdnet.linalg._small_products import (
     kernel_congruence,
@@ -37,6 +39,36 @@ def _rounds_products(device_type: str) -> bool:
 _rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
+class _ExactProduct(torch.autograd.Function):
+    """torch's own gradient of a product is lowered if the backward pass runs under autocast."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(A: Tensor, B: Tensor) -> Tensor:
+        with torch.autocast(A.device.type, enabled=False):
+            return A @ B
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (A, B), (wants_A, wants_B) = ctx.saved_tensors, ctx.needs_input_grad
+        A_grad = product(G, B.mT).sum_to_size(A.shape) if wants_A else None
+        return A_grad, product(A.mT, G).sum_to_size(B.shape) if wants_B else None
+
+
+def _multiply_exactly(A: Tensor, B: Tensor) -> Tensor:
+    if A.ndim == 1:
+        return _multiply_exactly(A[None], B).squeeze(-min(B.ndim, 2))
+    if B.ndim == 1:
+        return _multiply_exactly(A, B[:, None]).squeeze(-1)
+    # A view, as the compiler refuses one tensor in two places.
+    return (_ExactProduct.apply if needs_gradient(A, B) else _ExactProduct.forward)(A, B.view_as(B))
+
+
 def product(*factors: Tensor) -> Tensor:
     """The product of the matrices from left to right, which autocast and TF32 cannot degrade."""
     first = factors[0]
@@ -48,8 +80,7 @@ def product(*factors: Tensor) -> Tensor:
             # Unlike switching the global flag, this also protects the backward pass.
             return reduce(torch.matmul, [factor.double() for factor in factors]).float()
         if torch._C._is_any_autocast_enabled() and not first.is_meta:
-            with torch.autocast(device_type, enabled=False):
-                return reduce(torch.matmul, factors)
+            return reduce(_multiply_exactly, factors)
     return reduce(torch.matmul, factors)
 
 

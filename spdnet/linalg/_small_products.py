@@ -95,8 +95,9 @@ def _gradient(like: Tensor, *factors: Tensor) -> Tensor:
     if suits_kernel(*factors) and not torch.is_grad_enabled():
         return _run_chain(factors, like)
     *others, result = factors
-    for factor in reversed(others):
-        result = factor @ result
+    with torch.autocast("cpu", enabled=False):
+        for factor in reversed(others):
+            result = factor @ result
     return result.sum_to_size(like.shape)
 
 
@@ -129,7 +130,7 @@ class _Congruence(torch.autograd.Function):
         if XW is None:
             return X_grad, None
         # A second derivative must see how X W came about.
-        return X_grad, _gradient(W, X @ W if torch.is_grad_enabled() else XW, G + G.mT)
+        return X_grad, _gradient(W, *((X, W) if torch.is_grad_enabled() else (XW,)), G + G.mT)
 
 
 class _Scatter(torch.autograd.Function):

@@ -15,9 +15,6 @@ from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._eigh import compose, decompose
 from spdnet.linalg._products import congruence, symmetrize
 
-# Stands in for a zero gap: log1p(x) / x and expm1(x) / x are exactly 1 there.
-_TIE = 1e-20
-
 
 class _Scalar(NamedTuple):
     value: Callable[..., Tensor]
@@ -26,9 +23,14 @@ class _Scalar(NamedTuple):
     needs_positive: bool = True
 
 
+def _gap(difference: Tensor) -> Tensor:
+    """Never quite zero, so that log1p(x) / x and expm1(x) / x are exactly 1 at a tie."""
+    return difference.abs().clamp_min(1e-20)
+
+
 def _lower_and_relative_gap(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     lower = torch.minimum(a, b)
-    return lower, ((a - b).abs() / lower).clamp_min(_TIE)
+    return lower, _gap((a - b) / lower)
 
 
 def _weigh_log(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
@@ -37,7 +39,7 @@ def _weigh_log(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
 
 
 def _weigh_exp(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
-    gap = -(a - b).abs().clamp_min(_TIE)
+    gap = -_gap(a - b)
     return G * torch.maximum(a.exp(), b.exp()) * (gap.expm1() / gap)
 
 

@@ -1,18 +1,18 @@
 """Between NumPy and torch, and through large batches in bounded memory."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from spdnet.linalg._checks import can_read
 from spdnet.linalg._products import promote
-
-Arguments = ParamSpec("Arguments")
 
 BLOCK_ELEMENTS = 2**20
 # A GPU wants few, large launches.
@@ -45,15 +45,30 @@ def as_tensor(X: Any) -> Tensor:
         return torch.from_numpy(array)
 
 
-def accepts_arrays(
-    function: Callable[Concatenate[Tensor, Arguments], Tensor],
-) -> Callable[Concatenate[Any, Arguments], Any]:
-    """Let a function of a tensor take a NumPy array too, and then return one."""
+def accepts_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let every parameter annotated as a tensor take an array. An array first gives arrays back."""
+    parameters = inspect.signature(function).parameters
+    names = list(parameters)
+    others = [
+        name
+        for name in names[1:]
+        if Tensor in (parameters[name].annotation, *get_args(parameters[name].annotation))
+    ]
+
+    def convert(name: str, value: Any) -> Any:
+        is_array = name == names[0] or (name in others and isinstance(value, np.ndarray))
+        return as_tensor(value) if is_array else value
 
     @functools.wraps(function)
-    def wrapper(X: Any, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-        result = function(as_tensor(X), *args, **kwargs)
-        return result if isinstance(X, Tensor) else result.numpy(force=True)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        result = function(
+            *map(convert, names, args),
+            *args[len(names) :],
+            **{name: convert(name, value) for name, value in kwargs.items()},
+        )
+        if isinstance(args[0] if args else kwargs[names[0]], Tensor):
+            return result
+        return tree_map_only(Tensor, lambda tensor: tensor.numpy(force=True), result)
 
     return wrapper
 

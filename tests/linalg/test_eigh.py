@@ -164,3 +164,14 @@ def test_bad_input_is_named():
         eigh(torch.eye(2, dtype=torch.complex64))
     with pytest.raises(ValueError, match="Unknown backend 'fast'"), backend("fast"):
         pass
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_torchs_solver_too_marks_only_the_matrix_that_is_not_finite(bad):
+    X = random_spd(3, n=22)
+    expected = torch.linalg.eigvalsh(X)
+    X[1, 4, 3] = bad
+    with backend("torch"):
+        for values in (eigvalsh(X), eigh(X)[0]):
+            assert values[1].isnan().all()
+            torch.testing.assert_close(values[::2], expected[::2])

@@ -36,6 +36,17 @@ def test_compile_captures_inference_whole(route):
         assert_close(torch.compile(module.eval(), fullgraph=True, backend="eager")(X), module(X))
 
 
+def test_compile_with_dynamic_shapes_under_autocast():
+    torch.compiler.reset()
+    module = build("SPDNet-batch-norm", torch.float32)[0].eval()
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager", dynamic=True)
+    for count in (5, 9):
+        X = build("SPDNet", torch.float32, count)[1]
+        with torch.autocast("cpu"):
+            found = output_and_gradients(compiled, X)
+        assert_close(found, output_and_gradients(module, X))
+
+
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 def test_inductor():
     check_compiled("SPDNet", "inductor")
@@ -66,7 +77,7 @@ def test_autocast_and_reduced_matmul_precision_cost_no_digits(name):
     module, X = build(name, torch.float32)
     expected = output_and_gradients(copy.deepcopy(module), X)
     with torch.autocast("cpu"):
-        assert torch.equal(copy.deepcopy(module)(X), expected[0])
+        assert_close(output_and_gradients(copy.deepcopy(module), X), expected)
     before = torch.backends.mkldnn.matmul.fp32_precision
     torch.backends.mkldnn.matmul.fp32_precision = "bf16"
     try:
