@@ -16,7 +16,7 @@ preprocessing:
   xdawn: null          # filters for each class, to use Xdawn covariances
   shrinkage: 0.001     # towards the identity
   recenter: none       # pooled: by the training mean; domains: each training session by its own
-  mean_shrinkage: 0.0  # after recentring: towards the mean, at the trial's own power
+  mean_shrinkage: 0.0  # towards the mean, at the trial's own power; only with recentring
 
 fit:
   balance_classes: true  # every class weighs the same

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from spdnet.geometry._chunks import slices, sum_weighted, weighted_sum
 from spdnet.geometry._fixed_point import Progress, fixed_point, largest
-from spdnet.linalg._functions import exp, invert_lower, log, roots, whitener
+from spdnet.linalg._functions import exp, log, roots, whitener
 from spdnet.linalg._products import congruence, identity_like, mean_eigenvalue, product
 
 _SUBJECT = "The Riemannian mean"
@@ -16,6 +16,7 @@ _SUBJECT = "The Riemannian mean"
 # residual before it, times the rate at which it has been falling.
 _TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 _BEST_RATE = 0.02
+# Passes in float32 stop near its rounding, and are not worth a conversion for fewer entries.
 _FLOAT32_REACH = 2e-6
 _WORTH_FLOAT32 = 20_000
 
@@ -90,7 +91,7 @@ def _descend(X: Tensor, weights: Tensor, start: Tensor) -> Tensor:
     progress = Progress(_SUBJECT, X.dtype, _TOLERANCE[X.dtype])
     dtype = torch.float32 if X.numel() >= _WORTH_FLOAT32 else X.dtype
     W = whitener(start)
-    factor, previous, previous_size = invert_lower(W.mT), None, 0.0
+    previous, previous_size = None, 0.0
     while True:
         residual = mean_log(W, dtype)
         size = math.sqrt(largest(_inner(residual, residual)) / X.shape[-1])
@@ -105,12 +106,11 @@ def _descend(X: Tensor, weights: Tensor, start: Tensor) -> Tensor:
             # The Hessian is at least 1, so no good step is longer than that.
             length = length * _inner(previous, change) / _inner(change, change)
             length = length.nan_to_num(1.0).clamp(0.02, 1)
-        half_step = (residual + (length - 1) * shape) / 2
-        forward, backward = exp(torch.stack([half_step, -half_step]))
-        factor, W = product(factor, forward), product(W, backward)
+        W = product(W, exp((residual + (length - 1) * shape) / -2))
         rate = min(size / previous_size, 1) if previous_size else 1
         if dtype == X.dtype and progress.is_done(size * max(rate, _BEST_RATE)):
-            return product(factor, factor.mT)
+            factor = torch.linalg.inv_ex(W).inverse
+            return product(factor.mT, factor)
         if size * rate < _FLOAT32_REACH or (previous_size and rate > 0.5):
             dtype = X.dtype
         previous, previous_size = shape, size

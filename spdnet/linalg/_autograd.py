@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from spdnet.linalg._backend import is_traced
 
-def needs_gradient(*inputs: Tensor | float | None) -> bool:
+
+def needs_gradient(*inputs: object) -> bool:
     """False if an autograd.Function, and the time that applying one takes, can be skipped."""
     if torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs):
         return True
@@ -15,6 +17,16 @@ def needs_gradient(*inputs: Tensor | float | None) -> bool:
         return False
     # Under these, an input can be differentiated without saying so.
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def call(function: Any, *inputs: Any) -> Any:
+    """``function.apply`` for an autograd.Function with ``setup_context``, where one is needed."""
+    if not needs_gradient(*inputs):
+        return function.forward(*inputs)
+    if is_traced():
+        return function.apply(*inputs)
+    # Function.apply would inspect the signature at every call, at the cost of a small product.
+    return super(torch.autograd.Function, function).apply(*inputs)  # type: ignore[misc]
 
 
 class _Undifferentiable(torch.autograd.Function):

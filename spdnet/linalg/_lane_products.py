@@ -72,6 +72,17 @@ def _locate(index: int, axes: Row) -> tuple[int, int, int]:
     return a, b, c
 
 
+@routine
+def _pack(C: Matrix, rows: int, columns: int, mirror: int, packed: Row, like: Row) -> None:
+    """Write C, which is stored by columns, by rows; or with ``mirror``, C + Cᵀ of one by rows."""
+    c, c_row, c_column = C
+    transpose(c, c_row if mirror else c_column, columns, rows, packed, columns, like)
+    for i in range(rows if mirror else 0):
+        source, target = offset(c, i * c_row), offset(packed, i * columns)
+        for j in range(columns):
+            target[j] += source[j]
+
+
 @register_jitable
 def chain(
     first: int, last: int, sizes: Row, work: Row, out: Row, A: Row, B: Row, C: Row, kept: Row
@@ -83,7 +94,8 @@ def chain(
     terms, parts = sizes[0], sizes[1]
     rows, middle, inner, columns = sizes[2], sizes[3], sizes[4], sizes[5]
     a_row, a_column, b_row, b_column = sizes[6], sizes[7], sizes[8], sizes[9]
-    c_row, c_column = sizes[10], sizes[11]
+    c_row, c_column, mirror = sizes[10], sizes[11], sizes[12]
+    is_packed = mirror != 0 or c_column != 1
     packed = as_numbers(offset(work, max(middle, inner)))
     addend = offset(packed, inner * columns)
     spare = offset(addend, rows * columns)
@@ -92,11 +104,11 @@ def chain(
         total = offset(out, run * rows * columns)
         start = run * terms // parts
         for item in range(start, (run + 1) * terms // parts):
-            a, b, c = _locate(item, offset(sizes, 12))
-            if c_column != 1 and c != packed_from:
-                transpose(offset(C, c), c_column, columns, inner, packed, columns, work)
+            a, b, c = _locate(item, offset(sizes, 13))
+            if is_packed and c != packed_from:
+                _pack((offset(C, c), c_row, c_column), inner, columns, mirror, packed, work)
                 packed_from = c
-            right, stride = (offset(C, c), c_row) if c_column == 1 else (packed, columns)
+            right, stride = (packed, columns) if is_packed else (offset(C, c), c_row)
             halfway = offset(kept, item * middle * columns) if is_given(kept) else spare
             result = total if item == start else addend
             left, target = (offset(B, b), b_row, b_column), halfway if is_given(A) else result

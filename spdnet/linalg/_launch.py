@@ -111,10 +111,13 @@ class _Pool:
                 threads = torch.get_num_threads()
                 self.size = numba.get_num_threads()
                 torch.set_num_threads(threads)
-            previous = numba.get_num_threads()
-            numba.set_num_threads(min(len(jobs), self.size))
-            _run_in_parallel(address, jobs)
-            numba.set_num_threads(previous)
+            if len(jobs) >= self.size:
+                _run_in_parallel(address, jobs)
+            else:
+                previous = numba.get_num_threads()
+                numba.set_num_threads(len(jobs))
+                _run_in_parallel(address, jobs)
+                numba.set_num_threads(previous)
         finally:
             self.lock.release()
         return True

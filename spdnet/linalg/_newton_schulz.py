@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
+from spdnet.linalg._autograd import call, forbid_second_derivative
 from spdnet.linalg._products import identity_like, product, symmetrize
 
 # These serve ‖X‖_F / λ_min up to about 1e8 and 1e16: all that the dtype can hold.
@@ -95,8 +95,7 @@ def coupled_roots(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
     steps = DEFAULT_STEPS[X.dtype] if steps is None else steps
     if steps < 1:
         raise ValueError(f"Newton–Schulz needs at least one step, got steps={steps}.")
-    run = _CoupledRoots.apply if needs_gradient(X) else _CoupledRoots.forward
-    return run(symmetrize(X), steps)
+    return call(_CoupledRoots, symmetrize(X), steps)
 
 
 def sign(X: Tensor, steps: int) -> Tensor:

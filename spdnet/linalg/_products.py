@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import needs_gradient
+from spdnet.linalg._autograd import call
 from spdnet.linalg._backend import allows_kernels, is_traced
 from spdnet.linalg._small_products import (
     kernel_congruence,
@@ -66,7 +66,7 @@ def _multiply_exactly(A: Tensor, B: Tensor) -> Tensor:
     if B.ndim == 1:
         return _multiply_exactly(A, B[:, None]).squeeze(-1)
     # A view, as the compiler refuses one tensor in two places.
-    return (_ExactProduct.apply if needs_gradient(A, B) else _ExactProduct.forward)(A, B.view_as(B))
+    return call(_ExactProduct, A, B.view_as(B))
 
 
 def product(*factors: Tensor) -> Tensor:
@@ -102,6 +102,8 @@ def scatter(X: Tensor) -> Tensor:
 
 def correlate(X: Tensor, filters: Tensor) -> Tensor:
     """Signals (..., times) and filters (F, K) to (..., F, times − K + 1), as ``conv1d`` does."""
+    if filters.shape[-1] == 1:
+        return filters * X.unsqueeze(-2)
     if allows_kernels(X) and not X.requires_grad:
         delayed = X.unfold(-1, X.shape[-1] - filters.shape[-1] + 1, 1)
         if suits_kernel(filters, delayed):

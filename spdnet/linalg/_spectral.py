@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
+from spdnet.linalg._autograd import call, forbid_second_derivative
 from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._eigh import compose, decompose
 from spdnet.linalg._products import congruence, symmetrize
@@ -25,17 +25,17 @@ class _Scalar(NamedTuple):
 
 def _gap(difference: Tensor) -> Tensor:
     """Never quite zero, so that log1p(x) / x and expm1(x) / x are exactly 1 at a tie."""
-    return difference.abs().clamp_min(1e-20)
+    return difference.abs_().clamp_min(1e-20)
 
 
 def _lower_and_relative_gap(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     lower = torch.minimum(a, b)
-    return lower, _gap((a - b) / lower)
+    return lower, _gap((a - b).div_(lower))
 
 
 def _weigh_log(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
     lower, gap = _lower_and_relative_gap(a, b)
-    return G / lower * (gap.log1p() / gap)
+    return (G / lower).mul_(gap.log1p().div_(gap))
 
 
 def _weigh_exp(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
@@ -146,6 +146,8 @@ def apply(
 ) -> Tensor:
     """The named function of max(X, floor). ``floor`` and the exponent ``p`` have shape (...)."""
     values, vectors = decomposition or decompose(X)
+    if floor is not None and allows_kernels(values) and (values[..., 0] > floor).all():
+        floor = None
+    arguments = _arguments(name, values, floor)
     # A view, as the compiler refuses one tensor in two places.
-    inputs = name, X, values.view_as(values), _arguments(name, values, floor), vectors, floor, p
-    return _Spectral.apply(*inputs) if needs_gradient(X, floor, p) else _Spectral.forward(*inputs)
+    return call(_Spectral, name, X, values.view_as(values), arguments, vectors, floor, p)

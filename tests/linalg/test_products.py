@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spdnet.linalg import _small_products, backend
+from spdnet.linalg import _layout, backend
 from spdnet.linalg._products import congruence, correlate, product, scatter
 
 BATCHES = [((9,), (9,)), ((9,), ()), ((), (9,)), ((5, 3), (3,)), ((5, 1), (1, 3)), ((2, 5), (2, 1))]
@@ -17,8 +17,10 @@ layouts = st.sampled_from(["rows", "columns", "strided"])
 @pytest.fixture(autouse=True, scope="module")
 def kernels_take_small_work_too():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_small_products, "_LEAST_WORK", 0)
+        patch.setattr(_layout, "_LEAST_WORK", 0)
+        _layout.is_worth_a_kernel.cache_clear()
         yield
+    _layout.is_worth_a_kernel.cache_clear()
 
 
 def draw(batch, rows, columns, dtype=torch.float64, layout="rows"):
@@ -80,6 +82,11 @@ def test_correlate():
     assert_matches(lambda filters: correlate(X, filters), reference, filters, node="_Product")
     with backend("torch"):
         torch.testing.assert_close(correlate(X, filters), reference(filters))
+
+
+def test_correlate_with_one_tap():
+    X, filters = draw((3,), 1, 10), draw((), 4, 1)
+    torch.testing.assert_close(correlate(X[:, 0], filters), torch.conv1d(X, filters[:, None]))
 
 
 def test_second_derivatives_are_right():
