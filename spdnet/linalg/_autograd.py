@@ -26,7 +26,7 @@ def call(function: Any, *inputs: Any) -> Any:
     if is_traced():
         return function.apply(*inputs)
     # Function.apply would inspect the signature at every call, at the cost of a small product.
-    return super(torch.autograd.Function, function).apply(*inputs)  # type: ignore[misc]
+    return super(torch.autograd.Function, function).apply(*inputs)
 
 
 class _Undifferentiable(torch.autograd.Function):

@@ -29,7 +29,7 @@ class Chain(NamedTuple):
 
     shape: Shape
     parts: int
-    count: int
+    runs: int
     sizes: Shape
     scratch: tuple[int, int]
 

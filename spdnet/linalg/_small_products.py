@@ -50,7 +50,7 @@ def _run_chain(
     plan = plan_chain(forms, None if like is None else like.shape, mirror)
     out, A = C.new_empty(plan.shape), left[0] if len(left) == 2 else None
     tensors = out, A, left[-1], C, halfway
-    _launch.launch(_lane_products.chain, plan.count, plan.sizes, plan.scratch, *tensors)
+    _launch.launch(_lane_products.chain, plan.runs, plan.sizes, plan.scratch, *tensors)
     out = out.sum(-3) if plan.parts > 1 else out
     return out if like is None or out.ndim == like.ndim else out.view(like.shape)
 
