@@ -7,7 +7,7 @@ from torch import Tensor
 
 from spdnet.geometry._chunks import weighted_sum
 from spdnet.linalg._functions import exp, invsqrt, log
-from spdnet.linalg._products import congruence, identity_like, product
+from spdnet.linalg._products import congruence, identity_like, product, symmetrize
 
 
 class Groups:
@@ -42,7 +42,7 @@ class Groups:
 def one_step_mean(X: Tensor, groups: Groups) -> Tensor:
     """Each group's arithmetic mean, improved by one Karcher step. An empty group gets I."""
     empty = (groups.sizes == 0)[..., None, None]
-    start = groups.average(X) + empty * identity_like(X)
+    start = symmetrize(groups.average(X)) + empty * identity_like(X)
     inverse_root = invsqrt(start)
     logs = log(congruence(X, groups.spread_out(inverse_root)))
     return congruence(exp(groups.average(logs)), product(inverse_root, start))
