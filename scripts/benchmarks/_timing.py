@@ -43,7 +43,7 @@ def _time_turn(work: Work, seconds: float) -> list[float]:
     return times
 
 
-def time_in_turn(*works: Work, rounds: int = 3, seconds: float = 0.25) -> list[float]:
+def time_in_turn(*works: Work, rounds: int = 5, seconds: float = 0.25) -> list[float]:
     """The median seconds of each work, after a first call that warms it up."""
     times: list[list[float]] = [[] for _ in works]
     for work in works:

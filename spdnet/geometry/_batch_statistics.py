@@ -22,17 +22,18 @@ class Groups:
     ) -> None:
         self.index, self.total = index, total
         if index is None:
-            self.members = torch.ones_like(X[:, 0, 0])
+            self.sizes = total(X.new_full((), X.shape[0]))
         else:
             self.members = (index == torch.arange(count, device=X.device)[:, None]).to(X.dtype)
-        self.sizes = total(self.members.sum(-1))
-        self.weights = self.members / self.sizes.clamp_min(1).unsqueeze(-1)
+            self.sizes = total(self.members.sum(-1))
+        self.divisors = self.sizes.clamp_min(1)
 
     def average(self, X: Tensor) -> Tensor:
         """Matrices (N, n, n) or numbers (N,) to one for each group: zero for an empty one."""
-        return self.total(
-            product(self.weights, X) if X.ndim == 1 else weighted_sum(X, self.weights)
-        )
+        if self.index is None:
+            return self.total(X.sum(0)) / self.divisors
+        weights = self.members / self.divisors[:, None]
+        return self.total(product(weights, X) if X.ndim == 1 else weighted_sum(X, weights))
 
     def spread_out(self, values: Tensor) -> Tensor:
         """One value for each group, to values that broadcast against the N members."""

@@ -9,7 +9,7 @@ from spdnet.linalg._backend import is_traced
 from spdnet.linalg._products import product
 
 # A CPU is fastest while the temporaries stay in its cache; a GPU wants few, large launches.
-_CPU_ELEMENTS = 1 << 20
+_CPU_ELEMENTS = 1 << 19
 _GPU_ELEMENTS = 1 << 25
 _FEWEST_MATRICES = 16
 

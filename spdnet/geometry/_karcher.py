@@ -42,10 +42,12 @@ def _mean_log(X: Tensor, weights: Tensor, shape: torch.Size) -> _MeanLog:
     """W ↦ Σ wᵢ log(Wᵀ Xᵢ W) for W of the given shape, spending nothing on zero weights."""
 
     def logs(matrices: Tensor, W: Tensor, dtype: torch.dtype) -> Tensor:
-        return log(congruence(matrices, W).to(dtype)).to(X.dtype)
+        return log(congruence(matrices, W).to(dtype))
 
     if shape[:-2].numel() == X.shape[:-3].numel():
-        return lambda W, dtype: sum_weighted(lambda x: logs(x, W.unsqueeze(-3), dtype), X, weights)
+        return lambda W, dtype: sum_weighted(
+            lambda x: logs(x, W.unsqueeze(-3), dtype), X, weights.to(dtype)
+        ).to(X.dtype)
     # Several means share the matrices: list the pairs of a mean and a matrix that count.
     weights = weights.expand(*shape[:-2], -1)
     pairs = weights.nonzero(as_tuple=True)
@@ -57,12 +59,16 @@ def _mean_log(X: Tensor, weights: Tensor, shape: torch.Size) -> _MeanLog:
             return X.index_select(0, pairs[-1][part])
         return X.expand(*shape[:-2], -1, -1, -1)[tuple(axis[part] for axis in pairs)]
 
+    whole = pick(parts[0]) if len(parts) == 1 else None
+
     def mean_log(W: Tensor, dtype: torch.dtype) -> Tensor:
         W = W.flatten(0, -3).contiguous()
         total = torch.zeros_like(W)
         for part in parts:
-            terms = logs(pick(part), W.index_select(0, owners[part]), dtype).mul_(shares[part])
-            total.index_add_(0, owners[part], terms)
+            matrices = pick(part) if whole is None else whole
+            terms = logs(matrices, W.index_select(0, owners[part]), dtype)
+            terms.mul_(shares[part].to(dtype))
+            total += terms.new_zeros(W.shape).index_add_(0, owners[part], terms)
         return total.reshape(shape)
 
     return mean_log

@@ -68,7 +68,7 @@ def uses_kernel(X: Tensor, any_batch: bool = False) -> bool:
 
 def _smallest_batch(n: int) -> float:
     """The LAPACK calls that take as long as one block of lanes and its launch, as measured."""
-    return 1 + n / 20 + 600 / n**2
+    return 2 + n / 20 + 700 / n**2
 
 
 def allows_kernels(X: Tensor) -> bool:

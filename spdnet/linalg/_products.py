@@ -145,7 +145,10 @@ def _triangle(n: int, like: Tensor) -> tuple[Tensor, ...]:
 def vectorize(X: Tensor) -> Tensor:
     """The upper triangle, with off-diagonals times √2 so that it has X's Frobenius norm."""
     _, _, positions, weights = _triangle(X.shape[-1], X)
-    return X.flatten(-2).index_select(-1, positions) * weights
+    if is_traced():
+        return X.flatten(-2).index_select(-1, positions) * weights
+    # On the last axis, gather is several times faster than index_select.
+    return X.flatten(-2).gather(-1, positions.expand(*X.shape[:-2], -1)) * weights
 
 
 def unvectorize(v: Tensor) -> Tensor:

@@ -118,6 +118,8 @@ class _Spectral(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
         X, values, arguments, vectors, floor, p = ctx.saved_tensors
+        if G.ndim == 3 and allows_kernels(G) and len(G) and G.stride(0) == 0:
+            G = G[0]  # The gradient of a sum over the batch is one matrix, repeated.
         rotated = congruence(symmetrize(G), vectors)
         inner = weigh(ctx.name, rotated, arguments, p)
         floor_grad = p_grad = None
