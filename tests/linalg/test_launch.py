@@ -104,7 +104,7 @@ def test_compiles_once_and_says_so_where_the_package_cannot_be_written(tmp_path)
     (package / "linalg/__pycache__").touch()
     environment = {**os.environ, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     environment.pop("NUMBA_CACHE_DIR", None)
-    code = "import torch, spdnet; print(spdnet.linalg.eigvalsh(torch.ones(64, 1, 1)).sum().item())"
+    code = "import torch, spdnet; print(round(spdnet.linalg.eigvalsh(torch.ones(64, 8, 8)).sum().item()))"
     for notices in (1, 0):
         run = subprocess.run(
             [sys.executable, "-c", code],
@@ -113,4 +113,4 @@ def test_compiles_once_and_says_so_where_the_package_cannot_be_written(tmp_path)
             capture_output=True,
             text=True,
         )
-        assert (run.stdout.strip(), run.stderr.count("compiling")) == ("64.0", notices)
+        assert (run.stdout.strip(), run.stderr.count("compiling")) == ("512", notices)
