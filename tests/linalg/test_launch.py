@@ -104,7 +104,8 @@ def test_compiles_once_and_says_so_where_the_package_cannot_be_written(tmp_path)
     (package / "linalg/__pycache__").touch()
     environment = {**os.environ, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     environment.pop("NUMBA_CACHE_DIR", None)
-    code = "import torch, spdnet; print(round(spdnet.linalg.eigvalsh(torch.ones(64, 8, 8)).sum().item()))"
+    trace = "spdnet.linalg.eigvalsh(torch.ones(64, 8, 8)).sum().item()"
+    code = f"import torch, spdnet; print(round({trace}))"
     for notices in (1, 0):
         run = subprocess.run(
             [sys.executable, "-c", code],
