@@ -15,7 +15,8 @@ from sklearn.utils import Tags
 from torch import Tensor
 
 from spdnet.classical import _inputs
-from spdnet.classical._state import FittedModule, supported
+from spdnet.classical._state import FittedModule
+from spdnet.linalg._products import supported
 from spdnet.signal._arrays import as_tensor, in_blocks
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from spdnet.classical._base import class_weights
 from spdnet.classical._linear import LinearClassifier
-from spdnet.classical._state import precise, widen
+from spdnet.classical._state import precise
+from spdnet.linalg._products import widen
 from spdnet.signal._arrays import block_length
 from spdnet.signal._covariance import ledoit_wolf_amount
 

@@ -9,6 +9,8 @@ import torch
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
+from spdnet.linalg._products import supported
+
 Role = Literal["fixed", "euclidean", "spd", "stiefel"]
 
 _LABELS = ("classes_", "domains_")
@@ -113,16 +115,6 @@ class FittedModule(nn.Module):
                 self._parameters.pop(name, None)
                 dtype = saved.dtype if current is None else current.dtype
                 self._store(**{name: saved.to(device, supported(dtype, device), copy=True)})
-
-
-def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The dtype itself, or float32 for float64 on Apple GPUs, which lack it."""
-    return torch.float32 if dtype == torch.float64 and device.type == "mps" else dtype
-
-
-def widen(X: Tensor) -> Tensor:
-    """X in float64 where the device has it: for the ill-conditioned steps of a fit."""
-    return X.to(supported(torch.float64, X.device))
 
 
 def precise(X: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from spdnet.classical._erp import average_responses
 from spdnet.classical._inputs import check_values
 from spdnet.classical._metric import MetricArgument
 from spdnet.classical._spatial import SpatialFilters, Subspace
-from spdnet.classical._state import Role, widen
+from spdnet.classical._state import Role
 from spdnet.classical._tangent import TangentClassifier
-from spdnet.linalg._products import product
+from spdnet.linalg._products import product, widen
 from spdnet.signal._arrays import in_blocks
 from spdnet.signal._covariance import check_estimator, covariance
 from spdnet.signal._stacked import erp_covariance

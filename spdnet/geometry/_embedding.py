@@ -9,7 +9,7 @@ from spdnet.geometry._api import _normalize
 from spdnet.geometry._diagnostics import double_center
 from spdnet.geometry._metrics import get_metric
 from spdnet.linalg._checks import can_read, check_square
-from spdnet.linalg._products import identity_like, product, promote
+from spdnet.linalg._products import identity_like, product, promote, widen
 from spdnet.signal._arrays import accepts_arrays
 
 # The default α, in medians of the largest singular values. Much lower, ordinary matrices come near
@@ -64,7 +64,7 @@ def matrix_geodesic(
     A, B = checked_data(A), checked_data(B)
     if A.shape[-2:] != B.shape[-2:]:
         raise ValueError(f"Expected matrices of one size, got {(*A.shape,)} and {(*B.shape,)}.")
-    dtype, A, B = torch.promote_types(A.dtype, B.dtype), widened(A), widened(B)
+    dtype, A, B = torch.promote_types(A.dtype, B.dtype), widen(A), widen(B)
     if alpha is None:
         alpha = typical_alpha(torch.stack(torch.broadcast_tensors(A, B), -3))
     start, end = (embed(X, checked_alpha(X, alpha)) for X in (A, B))
@@ -89,7 +89,7 @@ def matrix_mean(
     (26, 5)
     """
     X = checked_data(X)
-    wide = widened(X)
+    wide = widen(X)  # the embedding squares the data's condition number
     shares = _normalize(weights, wide)
     alpha = typical_alpha(wide) if alpha is None else _like(alpha, wide)
     embedded = embed(wide, checked_alpha(wide, alpha.unsqueeze(-1)))
@@ -156,11 +156,6 @@ def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
             f"{values.max():g} is safe."
         )
     return alpha
-
-
-def widened(X: Tensor) -> Tensor:
-    """float64 where the device has it: the embedding squares the data's condition number."""
-    return X if X.device.type == "mps" else X.double()
 
 
 def _like(value: Tensor | float, X: Tensor) -> Tensor:

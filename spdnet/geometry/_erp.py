@@ -7,8 +7,8 @@ from torch import Tensor
 
 from spdnet.geometry._ajd import fix_signs
 from spdnet.geometry._diagnostics import double_center
-from spdnet.geometry._embedding import checked_data, matrix_mean, widened
-from spdnet.linalg._products import product
+from spdnet.geometry._embedding import checked_data, matrix_mean
+from spdnet.linalg._products import product, widen
 from spdnet.signal._arrays import accepts_arrays
 
 
@@ -37,7 +37,7 @@ def erp_mean(
         raise ValueError(
             f"Expected trials of shape (..., N, channels, times), N ≥ 1, got {(*trials.shape,)}."
         )
-    X = double_center(widened(trials)) if center else widened(trials)
+    X = double_center(widen(trials)) if center else widen(trials)
     if rank is None:
         return matrix_mean(X, alpha=alpha).to(trials.dtype)
     U, V = signal_subspaces(X.mean(-3, keepdim=True), rank)

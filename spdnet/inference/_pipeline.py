@@ -8,12 +8,11 @@ from torch import Tensor, nn
 
 from spdnet import geometry
 from spdnet.classical import XdawnCovariances
-from spdnet.classical._state import widen
 from spdnet.data._matching import signal_scale
 from spdnet.inference._preprocessing import Preprocessing
 from spdnet.linalg import invsqrtm
 from spdnet.linalg._checks import find_faults, refuse
-from spdnet.linalg._products import congruence, product, symmetrize
+from spdnet.linalg._products import congruence, product, symmetrize, widen
 from spdnet.signal import covariance, shrink
 
 

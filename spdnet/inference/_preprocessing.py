@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.classical._state import widen
+from spdnet.linalg._products import widen
 from spdnet.signal import covariance, filter_bank
 from spdnet.signal._arrays import in_blocks
 

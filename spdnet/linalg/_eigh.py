@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import forbid_second_derivative, needs_gradient
+from spdnet.linalg._autograd import call, forbid_second_derivative, needs_gradient
 from spdnet.linalg._backend import has_eigensolver, is_traced, uses_kernel
 from spdnet.linalg._ops import kernel_eigh, kernel_eigvalsh
 from spdnet.linalg._products import product, symmetrize
@@ -95,7 +95,7 @@ class _Eigh(torch.autograd.Function):
 
 
 def eigenpairs(X: Tensor) -> tuple[Tensor, Tensor]:
-    return _Eigh.apply(X) if needs_gradient(X) else decompose(X)
+    return call(_Eigh, X)
 
 
 def eigenvalues(X: Tensor) -> Tensor:

@@ -27,6 +27,16 @@ def promote(X: Tensor) -> Tensor:
     return X.float()
 
 
+def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype itself, or float32 for float64 on Apple GPUs, which lack it."""
+    return torch.float32 if dtype == torch.float64 and device.type == "mps" else dtype
+
+
+def widen(X: Tensor) -> Tensor:
+    """X in float64 where the device has it: for the ill-conditioned steps of a fit."""
+    return X.to(supported(torch.float64, X.device))
+
+
 def _rounds_products(device_type: str) -> bool:
     """Whether the user lets this device multiply float32 matrices in TF32 or bfloat16."""
     library = {"cuda": "cuda", "cpu": "mkldnn", "xpu": "mkldnn"}.get(device_type)

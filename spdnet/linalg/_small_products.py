@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from spdnet.linalg._autograd import needs_gradient
 from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._layout import batch_axes, batch_shape, is_worth_a_kernel, plan_chain
 
@@ -75,9 +76,8 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
         (A, B), (wants_A, wants_B) = ctx.saved_tensors, ctx.needs_input_grad
-        return _gradient(A, G, B.mT) if wants_A else None, _gradient(
-            B, A.mT, G
-        ) if wants_B else None
+        A_grad = _gradient(A, G, B.mT) if wants_A else None
+        return A_grad, _gradient(B, A.mT, G) if wants_B else None
 
 
 class _Congruence(torch.autograd.Function):
@@ -119,16 +119,12 @@ class _Scatter(torch.autograd.Function):
         return _gradient(X, G + G.mT, X - X.mean(-1, keepdim=True))
 
 
-def _tracks(*inputs: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(X.requires_grad for X in inputs)
-
-
 def kernel_product(A: Tensor, B: Tensor) -> Tensor:
-    return _Product.apply(A, B) if _tracks(A, B) else _run_chain((A, B))
+    return _Product.apply(A, B) if needs_gradient(A, B) else _run_chain((A, B))
 
 
 def kernel_congruence(X: Tensor, W: Tensor) -> Tensor:
-    return _Congruence.apply(X, W) if _tracks(X, W) else _run_chain((W.mT, X, W))
+    return _Congruence.apply(X, W) if needs_gradient(X, W) else _run_chain((W.mT, X, W))
 
 
 def kernel_scatter(X: Tensor) -> Tensor:

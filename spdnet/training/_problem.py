@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.classical._base import Classifier
-from spdnet.classical._state import supported, widen
 from spdnet.data import Trials, summarize, validation_split
 from spdnet.data._matching import signal_scale
 from spdnet.data._trials import labels_of
@@ -19,6 +18,7 @@ from spdnet.inference._device import resolve_device
 from spdnet.inference._input import Prepare
 from spdnet.inference._pipeline import Pipeline
 from spdnet.inference._registry import Entry, accepted, look_up
+from spdnet.linalg._products import supported, widen
 from spdnet.training._config import Config, model_arguments
 from spdnet.training._plan import describe, plan
 from spdnet.training._ranks import local_device
