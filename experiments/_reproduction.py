@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from spdnet.data._output import atomic_path, spreadsheet_safe
+from spdnet._core.files import atomic_path, spreadsheet_safe
 
 
 def command_line(description: str, name: str, recordings: str = "") -> argparse.ArgumentParser:

@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 from sklearn.model_selection import LeaveOneOut
 
 from spdnet import data, signal, viz
+from spdnet._core.files import atomic_path, spreadsheet_safe
+from spdnet._core.matching import pick_channels
 from spdnet.classical import CSP, CSPClassifier
-from spdnet.data._matching import pick_channels
-from spdnet.data._output import atomic_path, spreadsheet_safe
 
 ELECTRODES = ("F3", "Fz", "F4", "C3", "Cz", "C4", "P3", "Pz", "P4")
 BAND = (10, 30)

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spdnet._pipeline.models import MODELS
 from spdnet.cli import main
 from spdnet.data import Trials
-from spdnet.inference._registry import MODELS
 from spdnet.training._config import shipped
 
 NETWORKS = [name for name, entry in MODELS.items() if entry.network]
@@ -109,4 +109,4 @@ def forbid_network(monkeypatch):
 
 def skip_reports(monkeypatch):
     """Drawing a report takes longer than most of these runs."""
-    monkeypatch.setattr("spdnet.viz._report.write_report", lambda *args, **kwargs: None)
+    monkeypatch.setattr("spdnet.viz.write_report", lambda *args, **kwargs: None)

@@ -3,7 +3,9 @@
 NumPy in gives NumPy out; a tensor in gives a tensor out, on its device. Labels may be strings.
 """
 
+from spdnet._core.pickles import publish
 from spdnet.classical._atom_coder import AtomClassifier, AtomCoder
+from spdnet.classical._base import Classifier, Estimator, class_weights
 from spdnet.classical._covariances import (
     BlockCovariances,
     Covariances,
@@ -16,6 +18,7 @@ from spdnet.classical._eigenspace import CommonEigenspace
 from spdnet.classical._embedding import MatrixEmbedding
 from spdnet.classical._erp import ERPCovariances
 from spdnet.classical._fgmdm import FGDA, FgMDM
+from spdnet.classical._inputs import as_labels, check_values
 from spdnet.classical._lda import LDA
 from spdnet.classical._mdm import MDM, KNearestNeighbor
 from spdnet.classical._quantizer import Quantizer, QuantizerClassifier
@@ -50,3 +53,5 @@ __all__ = [
     "XdawnClassifier",
     "XdawnCovariances",
 ]
+
+publish(__name__)

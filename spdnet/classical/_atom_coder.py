@@ -5,15 +5,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
+from spdnet._core.tensors import as_tensor
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer
 from spdnet.classical._codes import CodeClassifier, kmeans_settings
 from spdnet.classical._eigenspace import CommonEigenspace
 from spdnet.classical._state import FittedModule, Role
-from spdnet.geometry._atoms import code_over_atoms, combine_atoms
-from spdnet.geometry._diagonal import reconstruct
-from spdnet.geometry._kmeans import cluster_logs
-from spdnet.signal._arrays import as_tensor, in_blocks
+from spdnet.geometry import cluster_logs, code_over_atoms, combine_atoms, reconstruct
 
 
 class AtomCoder(Transformer):

@@ -14,10 +14,11 @@ from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.utils import Tags
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
+from spdnet._core.devices import supported
+from spdnet._core.tensors import as_tensor
 from spdnet.classical import _inputs
 from spdnet.classical._state import FittedModule
-from spdnet.linalg._products import supported
-from spdnet.signal._arrays import as_tensor, in_blocks
 
 
 class Estimator(BaseEstimator, FittedModule):

@@ -7,15 +7,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Classifier, Estimator
 from spdnet.classical._csp_solve import curved_means, more_classes, shares, two_classes
 from spdnet.classical._lda import LDA
 from spdnet.classical._metric import class_means
 from spdnet.classical._spatial import SpatialFilters, Subspace
 from spdnet.classical._state import Role, precise
-from spdnet.geometry._metrics import get_metric
-from spdnet.linalg._products import congruence, mean_eigenvalue, product, symmetrize
-from spdnet.signal._arrays import in_blocks
+from spdnet.geometry import get_metric
+from spdnet.linalg import congruence, mean_eigenvalue, product, symmetrize
 
 
 class CSP(SpatialFilters):

@@ -5,14 +5,12 @@ import warnings
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical._metric import class_means, mapped_class_means, overall_mean
 from spdnet.classical._spatial import Subspace
-from spdnet.geometry._ajd import ajd
-from spdnet.linalg._checks import find_faults, refuse
-from spdnet.linalg._functions import invsqrt
-from spdnet.linalg._products import congruence, mean_eigenvalue
-from spdnet.signal._arrays import in_blocks
-from spdnet.signal._covariance import shrink
+from spdnet.geometry import ajd
+from spdnet.linalg import congruence, find_faults, invsqrt, mean_eigenvalue, refuse
+from spdnet.signal import shrink
 
 _SINGULAR_SHRINKAGE = 1e-3
 # A class may have no variance at all along a filter; its logarithm must stay finite.

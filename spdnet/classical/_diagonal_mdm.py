@@ -9,7 +9,7 @@ from spdnet.classical._base import class_weights
 from spdnet.classical._eigenspace import CommonEigenspace, average
 from spdnet.classical._mdm import DistanceClassifier
 from spdnet.classical._state import FittedModule, Role
-from spdnet.geometry._diagonal import reconstruct, squared_log_distances
+from spdnet.geometry import reconstruct, squared_log_distances
 
 
 class DiagonalMDM(DistanceClassifier):

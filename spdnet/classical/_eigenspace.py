@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer, class_weights
 from spdnet.classical._domains import domain_indices, merge_domains
 from spdnet.classical._state import Role
-from spdnet.geometry._ajd import diagonalizer
-from spdnet.geometry._diagonal import check_output, express, log_diagonals
-from spdnet.linalg._products import product
-from spdnet.signal._arrays import in_blocks
+from spdnet.geometry import check_output, diagonalizer, express, log_diagonals
+from spdnet.linalg import product
 
 
 class CommonEigenspace(Transformer):

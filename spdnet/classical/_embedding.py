@@ -9,10 +9,15 @@ from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer, class_weights
 from spdnet.classical._eigenspace import average
 from spdnet.classical._state import Role
-from spdnet.geometry._diagnostics import double_center
-from spdnet.geometry._embedding import checked_alpha, embed, extract_matrix, typical_alpha
-from spdnet.geometry._erp import signal_subspaces
-from spdnet.linalg._products import product
+from spdnet.geometry import (
+    checked_alpha,
+    double_center,
+    embed,
+    extract_matrix,
+    signal_subspaces,
+    typical_alpha,
+)
+from spdnet.linalg import product
 
 
 class MatrixEmbedding(Transformer):

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from spdnet.classical._base import Transformer, class_weights
 from spdnet.classical._state import Role, precise
-from spdnet.geometry._ajd import fix_signs
-from spdnet.linalg._products import product
-from spdnet.signal._covariance import check_estimator
-from spdnet.signal._stacked import erp_covariance
+from spdnet.geometry import fix_signs
+from spdnet.linalg import product
+from spdnet.signal import check_estimator, erp_covariance
 
 
 class ERPCovariances(Transformer):

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Estimator, Transformer, class_weights
 from spdnet.classical._inputs import InputKind
 from spdnet.classical._lda import LDA
@@ -13,8 +14,7 @@ from spdnet.classical._mdm import MDM, DistanceClassifier
 from spdnet.classical._metric import MetricArgument, input_kind, mapped_class_means, metric_name
 from spdnet.classical._state import Role, precise
 from spdnet.classical._tangent import TangentSpace
-from spdnet.linalg._products import product
-from spdnet.signal._arrays import in_blocks
+from spdnet.linalg import product
 
 
 class FGDA(Transformer):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.linalg._checks import can_read, check_matrices
-from spdnet.signal._arrays import as_tensor
+from spdnet._core.tensors import as_tensor, can_read
+from spdnet.linalg import check_matrices
 
 InputKind = Literal["definite", "semidefinite", "trials", "features"]
 

@@ -7,12 +7,12 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import block_length
+from spdnet._core.devices import widen
 from spdnet.classical._base import class_weights
 from spdnet.classical._linear import LinearClassifier
 from spdnet.classical._state import precise
-from spdnet.linalg._products import widen
-from spdnet.signal._arrays import block_length
-from spdnet.signal._covariance import ledoit_wolf_amount
+from spdnet.signal import ledoit_wolf_amount
 
 # Directions of the standardised features with less variance than this count as constant.
 _LEAST_VARIANCE = 1e-8

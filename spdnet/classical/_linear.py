@@ -7,7 +7,7 @@ from torch import Tensor
 
 from spdnet.classical._base import Classifier
 from spdnet.classical._state import Role
-from spdnet.linalg._products import product
+from spdnet.linalg import product
 
 
 class LinearClassifier(Classifier):

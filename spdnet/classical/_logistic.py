@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from spdnet.classical._linear import LinearClassifier
-from spdnet.linalg._products import product
+from spdnet.linalg import product
 
 _MAX_NEWTON_STEPS = 100
 _MAX_CONJUGATE_STEPS = 250

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from spdnet._core.tensors import can_read
 from spdnet.classical._base import Classifier, Transformer
 from spdnet.classical._inputs import InputKind
 from spdnet.classical._metric import (
@@ -19,10 +20,8 @@ from spdnet.classical._metric import (
     resolve,
 )
 from spdnet.classical._state import Role
-from spdnet.geometry._metric import root
-from spdnet.linalg._checks import can_read
-from spdnet.linalg._functions import squared_log_norm, whitener
-from spdnet.linalg._products import congruence
+from spdnet.geometry import root
+from spdnet.linalg import congruence, squared_log_norm, whitener
 
 
 class DistanceClassifier(Classifier, Transformer):

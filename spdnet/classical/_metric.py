@@ -5,14 +5,12 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
+from spdnet._core.tensors import can_read
 from spdnet.classical._base import class_weights
 from spdnet.classical._inputs import InputKind
-from spdnet.geometry._metric import Metric
-from spdnet.geometry._metrics import get_metric
-from spdnet.linalg._backend import uses_matmul
-from spdnet.linalg._checks import can_read
-from spdnet.linalg._products import mean_eigenvalue
-from spdnet.signal._arrays import in_blocks
+from spdnet.geometry import Metric, get_metric
+from spdnet.linalg import mean_eigenvalue, uses_matmul
 
 #: A name, or as in pyRiemann a name for each use: {"mean": ..., "distance": ..., "map": ...}.
 MetricArgument = str | Mapping[str, str]

@@ -11,9 +11,13 @@ from spdnet.classical._base import Transformer
 from spdnet.classical._codes import CodeClassifier, check_count, kmeans_settings
 from spdnet.classical._eigenspace import CommonEigenspace
 from spdnet.classical._state import FittedModule, Role
-from spdnet.geometry._diagonal import reconstruct, squared_log_distances
-from spdnet.geometry._kmeans import cluster_logs, cluster_matrices
-from spdnet.geometry._metrics import get_metric
+from spdnet.geometry import (
+    cluster_logs,
+    cluster_matrices,
+    get_metric,
+    reconstruct,
+    squared_log_distances,
+)
 
 
 class Quantizer(Transformer):

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer
 from spdnet.classical._domains import domain_indices, merge_domains
 from spdnet.classical._metric import class_means, overall_mean
 from spdnet.classical._state import Role
-from spdnet.linalg._functions import invsqrt
-from spdnet.linalg._products import congruence, symmetrize
-from spdnet.signal._arrays import in_blocks
+from spdnet.linalg import congruence, invsqrt, symmetrize
 
 
 class Recenter(Transformer):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from spdnet.classical._base import Transformer
 from spdnet.classical._state import Role, precise
-from spdnet.geometry._ajd import fix_signs
-from spdnet.linalg._products import congruence, product
+from spdnet.geometry import fix_signs
+from spdnet.linalg import congruence, product
 
 # Relative to the largest eigenvalue, rounding hides whatever is smaller.
 _LEAST_EIGENVALUE = {torch.float32: 2e-7, torch.float64: 1e-11}

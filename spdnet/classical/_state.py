@@ -9,7 +9,7 @@ import torch
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from spdnet.linalg._products import supported
+from spdnet._core.devices import supported
 
 Role = Literal["fixed", "euclidean", "spd", "stiefel"]
 
@@ -126,7 +126,7 @@ def _parameter(tensor: Tensor, role: Role) -> nn.Parameter:
     if role == "euclidean":
         return nn.Parameter(tensor)
     # geoopt is slow to import, and only fine-tuning needs it.
-    from spdnet.nn._manifolds import spd_parameter, stiefel_parameter
+    from spdnet.nn import spd_parameter, stiefel_parameter
 
     return spd_parameter(tensor) if role == "spd" else stiefel_parameter(tensor)
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Classifier, Estimator, Transformer
 from spdnet.classical._inputs import InputKind, check_shape, check_values
 from spdnet.classical._logistic import LogisticRegression
@@ -18,8 +19,7 @@ from spdnet.classical._metric import (
     resolve,
 )
 from spdnet.classical._state import Role
-from spdnet.linalg._products import mean_eigenvalue
-from spdnet.signal._arrays import in_blocks
+from spdnet.linalg import mean_eigenvalue
 
 
 class TangentSpace(Transformer):

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
+from spdnet._core.devices import widen
 from spdnet.classical._base import Classifier, Estimator, Transformer
 from spdnet.classical._erp import average_responses
 from spdnet.classical._inputs import check_values
@@ -14,10 +16,8 @@ from spdnet.classical._metric import MetricArgument
 from spdnet.classical._spatial import SpatialFilters, Subspace
 from spdnet.classical._state import Role
 from spdnet.classical._tangent import TangentClassifier
-from spdnet.linalg._products import product, widen
-from spdnet.signal._arrays import in_blocks
-from spdnet.signal._covariance import check_estimator, covariance
-from spdnet.signal._stacked import erp_covariance
+from spdnet.linalg import product
+from spdnet.signal import check_estimator, covariance, erp_covariance
 
 
 class Xdawn(SpatialFilters):

@@ -99,7 +99,7 @@ def _implied_paradigm(config: DictConfig, overrides: Sequence[str]) -> list[str]
     """The override that picks the preset of the data's own paradigm, if that is needed."""
     if "data" not in config or any(each.startswith("paradigm=") for each in overrides):
         return []
-    from spdnet.data._load import paradigm_of
+    from spdnet.data import paradigm_of
 
     data: Any = OmegaConf.to_container(config.data, resolve=True)
     paradigm = paradigm_of(data)

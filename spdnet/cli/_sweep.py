@@ -44,7 +44,7 @@ def finish_sweep(jobs: Sequence[Job]) -> int:
     has_failed = any(job.failure for job in jobs)
     # Jobs also fail for finding another sweep's results, whose comparison must then stay.
     if runs and not (has_failed and page.exists()):
-        from spdnet.viz._report import write_comparison
+        from spdnet.viz import write_comparison
 
         write_comparison(page, runs, reports)
         say(f"Comparison: {page}")

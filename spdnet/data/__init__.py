@@ -3,14 +3,17 @@
 MNE, MOABB and pandas are imported only when a reader needs them.
 """
 
+from spdnet._core.matching import match_channels
+from spdnet._core.pickles import publish
 from spdnet.data._arrays import load_arrays
-from spdnet.data._load import load, load_input
-from spdnet.data._matching import match_channels
+from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
+from spdnet.data._load import load, load_input, paradigm_of
+from spdnet.data._recipe import PARADIGMS, check_paradigm, names, number
 from spdnet.data._recordings import load_recordings
 from spdnet.data._simulation import simulate
-from spdnet.data._splits import Fold, folds, hold_out, validation_split
-from spdnet.data._summary import summarize
-from spdnet.data._trials import Trials
+from spdnet.data._splits import Fold, check_two_classes, folds, hold_out, validation_split
+from spdnet.data._summary import check_usable, summarize
+from spdnet.data._trials import Trials, labels_of
 
 __all__ = [
     "Fold",
@@ -26,3 +29,5 @@ __all__ = [
     "summarize",
     "validation_split",
 ]
+
+publish(__name__)

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from spdnet._core.limits import check_size
+from spdnet._core.messages import fold, listing, naming
 from spdnet.data._axes import check_axes, infer_axes, to_standard_order
 from spdnet.data._containers import ARRAY_SUFFIXES, Variable, open_variables
 from spdnet.data._labels import NAMES, labels_beside, read_label_table, tidy_labels
-from spdnet.data._limits import check_size
-from spdnet.data._text import fold
 from spdnet.data._trials import Trials
-from spdnet.data._wording import listing, naming
 
 Variables = dict[str, Variable]
 _SIGNALS = ("data", "eeg", "signal", "signals", "x")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spdnet.data._limits import check_channels
-from spdnet.data._wording import listing
+from spdnet._core.limits import check_channels
+from spdnet._core.messages import listing
 
 _REORDER = "If the axes are in another order, say so, as in axes=NTC."
 _SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")

@@ -6,10 +6,9 @@ mne-bids finds them. We read them, because it misreads tables that a spreadsheet
 import re
 from pathlib import Path
 
-from spdnet.data._matching import channel_key
+from spdnet._core.matching import channel_key
+from spdnet._core.messages import fold, naming
 from spdnet.data._table import is_missing, read_table
-from spdnet.data._text import fold
-from spdnet.data._wording import naming
 
 
 def sidecar(path: Path, suffix: str) -> Path | None:

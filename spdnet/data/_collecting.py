@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spdnet._core.matching import channel_key
+from spdnet._core.messages import counted, listing, naming, tally
 from spdnet.data._cutting import cut
 from spdnet.data._events import named_by
 from spdnet.data._joining import conform, join
-from spdnet.data._matching import channel_key
 from spdnet.data._recipe import Recipe
 from spdnet.data._recording import Recording
 from spdnet.data._summary import flat_channels
 from spdnet.data._trials import Trials
-from spdnet.data._wording import counted, listing, naming, tally
 
 
 @dataclass

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from spdnet._core.limits import check_channels
+from spdnet._core.messages import fold
 from spdnet.data._arrays import contents, find, find_signals, read_channel_names, read_rate
 from spdnet.data._containers import open_variables
-from spdnet.data._limits import check_channels
 from spdnet.data._recipe import Recipe
 from spdnet.data._recording import kind_by_name
 from spdnet.data._table import Table, decimal_mark, is_missing, parse_number
-from spdnet.data._text import fold
 
 _UNITS = frozenset({"", "v", "mv", "uv", "μv", "nv", "s", "sec", "ms", "g", "na", "microvolts"})
 _MARKERS = ("stim", "marker", "markers", "trigger", "triggers", "events", "y")

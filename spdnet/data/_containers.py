@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from spdnet.data._limits import check_size
-from spdnet.data._wording import listing
+from spdnet._core.limits import check_size
+from spdnet._core.messages import listing
 
 ARRAY_SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat")
 

@@ -6,9 +6,9 @@ from collections import Counter
 
 import numpy as np
 
+from spdnet._core.limits import check_size
+from spdnet._core.matching import rate_ratio, resample
 from spdnet.data._events import named_by
-from spdnet.data._limits import check_size
-from spdnet.data._matching import rate_ratio, resample
 from spdnet.data._recipe import Recipe
 from spdnet.data._recording import Recording
 from spdnet.data._trials import Trials

@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from spdnet._core.messages import listing, natural_key
 from spdnet.data._containers import ARRAY_SUFFIXES
 from spdnet.data._events import SIDE_FILE
 from spdnet.data._recipe import names
-from spdnet.data._wording import listing, natural_key
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 BINARY_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz")

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import IO
 
-from spdnet.data._limits import check_channels
+from spdnet._core.limits import check_channels
 
 
 def check_header(path: Path) -> None:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from spdnet._core.messages import listing, natural_key
 from spdnet.data._events import base_name
-from spdnet.data._wording import listing, natural_key
 
 _START = r"(?<![^\W\d_])"  # not in the middle of a word
 _SUBJECT = re.compile(

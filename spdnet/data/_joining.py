@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spdnet.data._limits import check_size
-from spdnet.data._matching import channel_key, match_channels, pick_channels, same_rate
+from spdnet._core.limits import check_size
+from spdnet._core.matching import channel_key, match_channels, pick_channels, same_rate
+from spdnet._core.messages import listing, naming
 from spdnet.data._trials import Trials
-from spdnet.data._wording import listing, naming
 
 
 def join(parts: Sequence[tuple[str, Trials]], notes: Sequence[str]) -> Trials:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spdnet._core.messages import listing, naming
 from spdnet.data._arrays import find_signals, load_arrays, read_arrays
 from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
 from spdnet.data._files import RECORDING_SUFFIXES, Paths, find_files, has_suffix
@@ -18,7 +19,6 @@ from spdnet.data._recordings import read_recordings, repeat_recipe
 from spdnet.data._simulation import simulate
 from spdnet.data._summary import check_usable
 from spdnet.data._trials import Trials, labels_of
-from spdnet.data._wording import listing, naming
 
 _SOURCES = ("simulated", "moabb", "arrays", "recordings")
 

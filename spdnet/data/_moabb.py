@@ -15,14 +15,13 @@ import numpy as np
 from moabb.datasets.base import BaseDataset
 from moabb.paradigms.base import BaseParadigm
 
+from spdnet._core.messages import fold, listing, naming, suggestion
 from spdnet.data._collecting import Collector
 from spdnet.data._downloads import local_files_first
 from spdnet.data._events import named_by
 from spdnet.data._read_mne import from_raw
 from spdnet.data._recipe import PARADIGMS, Recipe, fill_in, names
-from spdnet.data._text import fold
 from spdnet.data._trials import Trials
-from spdnet.data._wording import listing, naming, suggestion
 
 _OUR_NAMES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "p300"}
 _SOURCE_KEYS = ("dataset", "path", "subjects", "sessions", "options")

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from spdnet._core.matching import match_channels
+from spdnet._core.messages import fold
 from spdnet.data._columns import Columns, matrix_columns, split_columns
 from spdnet.data._containers import ARRAY_SUFFIXES
 from spdnet.data._events import as_events, events_beside, marker_events
-from spdnet.data._matching import match_channels
 from spdnet.data._recipe import VOLTS, Recipe
 from spdnet.data._recording import Recording, choose_channels, is_electrode, kind_by_name, to_volts
 from spdnet.data._table import read_table
-from spdnet.data._text import fold
 
 _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bsfreq|\bsrate|\bfs)(?: \(hz\))?"

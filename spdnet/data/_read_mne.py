@@ -10,12 +10,12 @@ from typing import Any
 import mne
 import numpy as np
 
+from spdnet._core.limits import check_channels, check_size
+from spdnet._core.matching import match_channels
 from spdnet.data._bids import described_channels, sidecar
 from spdnet.data._containers import Refusal, as_damage
 from spdnet.data._events import Events, as_events, events_beside, marker_events, read_events
 from spdnet.data._headers import check_header
-from spdnet.data._limits import check_channels, check_size
-from spdnet.data._matching import match_channels
 from spdnet.data._recipe import Recipe
 from spdnet.data._recording import Recording, choose_channels, kind_by_name
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spdnet.data._wording import listing
+from spdnet._core.messages import listing
 
 AUTO = "auto"
 PARADIGMS: dict[str, dict[str, Any]] = {

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spdnet._core.matching import channel_key, match_channels
+from spdnet._core.messages import fold, listing
 from spdnet.data._events import Events
-from spdnet.data._matching import channel_key, match_channels
 from spdnet.data._recipe import VOLTS, Recipe
-from spdnet.data._text import fold
-from spdnet.data._wording import listing
 
 BRAIN_KINDS = ("eeg", "ecog", "seeg", "dbs", "csd", "grad", "mag", "hbo", "emg")
 _BREAK = re.compile(r"edge( boundary)?|(bad )?boundary|new segment.*")

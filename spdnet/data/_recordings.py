@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from spdnet._core.messages import listing, naming
 from spdnet.data._collecting import Collector
 from spdnet.data._containers import ARRAY_SUFFIXES
 from spdnet.data._files import (
@@ -19,7 +20,6 @@ from spdnet.data._identity import identify, keep_subjects
 from spdnet.data._recipe import PARADIGMS, Recipe, check_paradigm, chosen, fill_in, names
 from spdnet.data._recording import Recording
 from spdnet.data._trials import Trials
-from spdnet.data._wording import listing, naming
 
 
 def load_recordings(

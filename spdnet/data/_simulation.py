@@ -5,10 +5,10 @@ from numbers import Real
 
 import numpy as np
 
+from spdnet._core.limits import check_size
+from spdnet._core.messages import listing
 from spdnet.data._head import electrodes, lead_field, spread_over_cortex
-from spdnet.data._limits import check_size
 from spdnet.data._trials import Trials
-from spdnet.data._wording import listing
 
 _DIPOLES = 2004
 _CORTEX_RADIUS = 0.072

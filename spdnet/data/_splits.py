@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spdnet._core.messages import counted, listing, natural_key
 from spdnet.data._trials import Trials, labels_of
-from spdnet.data._wording import counted, listing, natural_key
 
 PROTOCOLS = ("within_session", "cross_session", "cross_subject")
 
@@ -37,7 +37,7 @@ def hold_out(y: np.ndarray, fraction: float = 0.2, seed: int = 0) -> tuple[np.nd
     """
     if not 0 < fraction < 1:
         raise ValueError(f"The held-out fraction must lie between 0 and 1, got {fraction}.")
-    _check_two_classes(y, "The data")
+    check_two_classes(y, "The data")
     _check_class_sizes(y, 2, "The data", "Training and testing need one each: add trials")
     return validation_split(y, fraction, seed)
 
@@ -70,7 +70,7 @@ def folds(
     [('1', [0, 1]), ('2', [2, 3])]
     """
     y = labels_of(trials)
-    _check_two_classes(y, "The data")
+    check_two_classes(y, "The data")
     if protocol == "within_session":
         result = list(_within_session(trials, n_splits, shuffle, seed))
     elif protocol == "cross_session":
@@ -140,7 +140,7 @@ def _cross_subject(trials: Trials) -> Iterator[Fold]:
         yield Fold(subject, "all", 0, np.flatnonzero(~tested), np.flatnonzero(tested))
 
 
-def _check_two_classes(y: np.ndarray, where: str) -> None:
+def check_two_classes(y: np.ndarray, where: str) -> None:
     classes = np.unique(y)
     if len(classes) < 2:
         found = f"only the class {classes[0].item()!r}" if len(classes) else "no trials"

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from spdnet._core.messages import counted, listing, tally
 from spdnet.data._trials import Trials
-from spdnet.data._wording import counted, listing, tally
 
 _SAMPLE = 200
 _NEARLY_SINGULAR = 1e-5

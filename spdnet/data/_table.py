@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from spdnet.data._text import fold, read_text
+from spdnet._core.messages import fold
+from spdnet.data._text import read_text
 
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]?(?:[,;\t]|$))|%|//|```)')  # not #DIV/0!
 _ORNAMENT = re.compile(r'[-\s,;|"]+$|"?totals?"?[,;\t]', re.IGNORECASE)  # a rule, or a sum

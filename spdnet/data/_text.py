@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from spdnet.data._limits import MAX_TEXT_BYTES
+from spdnet._core.limits import MAX_TEXT_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -58,16 +58,6 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\xa0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def fold(name: object) -> str:
-    """A name reduced to its letters and digits, for comparing however it was typed.
-
-    >>> fold(" Time_Stamp (s)"), fold("Fc5.") == fold("FC5")
-    ('timestamps', True)
-    """
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
-    return "".join(c for c in text if unicodedata.category(c)[0] in "LNM")
 
 
 def _unicode_encoding(content: bytes) -> str | None:

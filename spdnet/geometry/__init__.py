@@ -3,7 +3,8 @@
 A tensor gives a tensor, on its device; a NumPy array gives a NumPy array.
 """
 
-from spdnet.geometry._ajd import ajd
+from spdnet._core.pickles import publish
+from spdnet.geometry._ajd import ajd, diagonalizer, fix_signs
 from spdnet.geometry._api import (
     distance,
     exp_map,
@@ -14,15 +15,40 @@ from spdnet.geometry._api import (
     pairwise_distance,
     transport,
 )
+from spdnet.geometry._atoms import code_over_atoms, combine_atoms
+from spdnet.geometry._batch_statistics import Groups, one_step_mean, rescale_logs
 from spdnet.geometry._diagnostics import (
     classical_mds,
     diagonal_dominance,
+    diagonal_share,
+    double_center,
     neighbor_preservation,
     wald_wolfowitz,
 )
-from spdnet.geometry._diagonal import diagonal_distance, diagonal_mean, diagonal_recenter
-from spdnet.geometry._embedding import embed_matrix, extract_matrix, matrix_geodesic, matrix_mean
-from spdnet.geometry._erp import erp_mean
+from spdnet.geometry._diagonal import (
+    check_output,
+    diagonal_distance,
+    diagonal_mean,
+    diagonal_recenter,
+    express,
+    log_diagonals,
+    reconstruct,
+    squared_log_distances,
+)
+from spdnet.geometry._embedding import (
+    checked_alpha,
+    embed,
+    embed_matrix,
+    extract_matrix,
+    matrix_geodesic,
+    matrix_mean,
+    typical_alpha,
+)
+from spdnet.geometry._erp import erp_mean, signal_subspaces
+from spdnet.geometry._kmeans import cluster_logs, cluster_matrices
+from spdnet.geometry._metric import Metric, root
+from spdnet.geometry._metrics import METRICS, get_metric
+from spdnet.geometry._riemann import whiten
 
 __all__ = [
     "ajd",
@@ -47,3 +73,5 @@ __all__ = [
     "transport",
     "wald_wolfowitz",
 ]
+
+publish(__name__)

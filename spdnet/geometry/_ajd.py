@@ -7,23 +7,23 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from spdnet._core.tensors import accepts_arrays, promote
 from spdnet.geometry._ajd_sweeps import run_sweeps
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._chunks import weighted_sum
 from spdnet.geometry._diagonal import diagonals
-from spdnet.linalg._backend import allows_kernels
-from spdnet.linalg._checks import check_matrices, check_square
-from spdnet.linalg._eigh import decompose
-from spdnet.linalg._products import (
+from spdnet.linalg import (
+    allows_kernels,
+    check_matrices,
+    check_square,
     congruence,
+    decompose,
     identity_like,
     product,
-    promote,
     symmetrize,
     unvectorize,
     vectorize,
 )
-from spdnet.signal._arrays import accepts_arrays
 
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-6}
 _MAX_SWEEPS = 2000

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from spdnet.linalg._jacobi import sweep
+from spdnet.linalg import sweep
 
 _SWEEPS_PER_ESTIMATE = 3
 _LARGEST_RELAXATION = 1.9

@@ -7,12 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spdnet._core.tensors import accepts_arrays, can_read, promote
 from spdnet.geometry._median import geometric_median
 from spdnet.geometry._metrics import get_metric
-from spdnet.linalg._backend import uses_matmul
-from spdnet.linalg._checks import can_read, check_matrices, check_square
-from spdnet.linalg._products import promote
-from spdnet.signal._arrays import accepts_arrays
+from spdnet.linalg import check_matrices, check_square, uses_matmul
 
 
 def _admit(name: str, *points: Tensor, tangent: Tensor | None = None) -> tuple[Any, ...]:

@@ -9,10 +9,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import needs_gradient
-from spdnet.linalg._backend import uses_matmul
-from spdnet.linalg._checks import can_read
-from spdnet.linalg._products import identity_like, product
+from spdnet._core.tensors import can_read
+from spdnet.linalg import identity_like, needs_gradient, product, uses_matmul
 
 _MAX_STEPS = 300
 _ATOM_STARTS = 3

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._chunks import weighted_sum
-from spdnet.linalg._functions import exp, invsqrt, log
-from spdnet.linalg._products import congruence, identity_like, product, symmetrize
+from spdnet.linalg import congruence, exp, identity_like, invsqrt, log, product, symmetrize
 
 
 class Groups:

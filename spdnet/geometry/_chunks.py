@@ -5,23 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from spdnet.linalg._backend import is_traced
-from spdnet.linalg._products import product
+from spdnet._core.blocks import blocks
+from spdnet.linalg import product
 
-# A CPU is fastest while the temporaries stay in its cache; a GPU wants few, large launches.
-_CPU_ELEMENTS = 1 << 19
-_GPU_ELEMENTS = 1 << 25
 _FEWEST_MATRICES = 16
 
 
 def slices(X: Tensor, copies: int = 1) -> list[slice]:
     """Slices of axis −3, for work that makes ``copies`` matrices of each one in X."""
-    if is_traced():
-        return [slice(None)]
-    count = X.shape[-3]
-    budget = _CPU_ELEMENTS if X.is_cpu else _GPU_ELEMENTS
-    size = max(budget * count // max(X.numel(), 1), _FEWEST_MATRICES) // max(copies, 1) or 1
-    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+    return blocks(X, -3, 2 * copies, _FEWEST_MATRICES // max(copies, 1))
 
 
 def map_trials(function: Callable[[Tensor], Tensor], X: Tensor, prototypes: Tensor) -> Tensor:

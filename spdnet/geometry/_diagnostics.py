@@ -7,11 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.tensors import accepts_arrays, promote
 from spdnet.geometry._ajd import fix_signs
-from spdnet.linalg._checks import check_matrices, check_square
-from spdnet.linalg._eigh import decompose
-from spdnet.linalg._products import promote, symmetrize
-from spdnet.signal._arrays import accepts_arrays
+from spdnet.linalg import check_matrices, check_square, decompose, symmetrize
 
 
 def diagonal_share(D: Tensor) -> Tensor:

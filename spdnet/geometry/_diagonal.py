@@ -8,27 +8,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from spdnet._core.tensors import accepts_arrays, can_read, promote
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._metric import root
-from spdnet.linalg._autograd import needs_gradient
-from spdnet.linalg._backend import allows_kernels
-from spdnet.linalg._checks import can_read
-from spdnet.linalg._eigh import compose
-from spdnet.linalg._products import product, promote, symmetrize
-from spdnet.signal._arrays import accepts_arrays
+from spdnet.linalg import compose, diagonals, product, symmetrize
 
 _OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
-
-
-def diagonals(X: Tensor, U: Tensor) -> Tensor:
-    """diag(Uᵀ X U), of shape (..., n), for symmetric X."""
-    if allows_kernels(X) and not needs_gradient(X, U) and X.numel() > 0:
-        alike = X.shape[-U.ndim :] == U.shape and (X.dtype, X.device) == (U.dtype, U.device)
-        if alike and U.shape[-1] == U.shape[-2] and X.dtype in (torch.float32, torch.float64):
-            from spdnet.linalg._lane_diagonals import diagonals_in_lanes  # Numba is slow to import
-
-            return diagonals_in_lanes(X, U)
-    return (product(X, U) * U).sum(-2)
 
 
 def log_diagonals(X: Tensor, U: Tensor) -> Tensor:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from spdnet._core.devices import widen
+from spdnet._core.tensors import accepts_arrays, can_read, promote
 from spdnet.geometry._api import _normalize
 from spdnet.geometry._diagnostics import double_center
 from spdnet.geometry._metrics import get_metric
-from spdnet.linalg._checks import can_read, check_square
-from spdnet.linalg._products import identity_like, product, promote, widen
-from spdnet.signal._arrays import accepts_arrays
+from spdnet.linalg import check_square, identity_like, product
 
 # The default α, in medians of the largest singular values. Much lower, ordinary matrices come near
 # to singular; much higher, outliers do, and beyond them lies the arithmetic mean.

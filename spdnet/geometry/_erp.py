@@ -5,11 +5,12 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from spdnet._core.devices import widen
+from spdnet._core.tensors import accepts_arrays
 from spdnet.geometry._ajd import fix_signs
 from spdnet.geometry._diagnostics import double_center
 from spdnet.geometry._embedding import checked_data, matrix_mean
-from spdnet.linalg._products import product, widen
-from spdnet.signal._arrays import accepts_arrays
+from spdnet.linalg import product
 
 
 @accepts_arrays

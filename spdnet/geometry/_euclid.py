@@ -5,7 +5,7 @@ from torch import Tensor
 
 from spdnet.geometry._chunks import map_trials
 from spdnet.geometry._metric import FlatMetric, root
-from spdnet.linalg._newton_schulz import frobenius_norm
+from spdnet.linalg import frobenius_norm
 
 
 def _norm(D: Tensor) -> Tensor:

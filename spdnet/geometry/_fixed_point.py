@@ -8,11 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import first_order
-from spdnet.linalg._backend import uses_matmul
-from spdnet.linalg._checks import can_read
-from spdnet.linalg._newton_schulz import frobenius_norm
-from spdnet.linalg._products import symmetrize
+from spdnet._core.tensors import can_read
+from spdnet.linalg import first_order, frobenius_norm, symmetrize, uses_matmul
 
 Step = Callable[[Tensor], Tensor]
 

@@ -8,8 +8,16 @@ from torch import Tensor
 
 from spdnet.geometry._chunks import slices, sum_weighted, weighted_sum
 from spdnet.geometry._fixed_point import Progress, fixed_point, largest
-from spdnet.linalg._functions import exp, log, roots, whitener
-from spdnet.linalg._products import congruence, identity_like, mean_eigenvalue, product
+from spdnet.linalg import (
+    congruence,
+    exp,
+    identity_like,
+    log,
+    mean_eigenvalue,
+    product,
+    roots,
+    whitener,
+)
 
 _SUBJECT = "The Riemannian mean"
 # On the root mean square of the residual's eigenvalues, as expected after the last step: the

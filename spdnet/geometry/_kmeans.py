@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._metrics import get_metric
-from spdnet.linalg._eigh import eigenvalues
-from spdnet.linalg._products import product
+from spdnet.linalg import eigenvalues, product
 
 _MAX_STEPS = 300
 _LEAST_GAIN = 1e-7

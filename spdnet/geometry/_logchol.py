@@ -6,8 +6,7 @@ The factor's off-diagonal entries carry the data's units, so this metric depends
 from torch import Tensor
 
 from spdnet.geometry._metric import FlatMetric
-from spdnet.linalg._functions import cholesky, invert_lower
-from spdnet.linalg._products import congruence, product, symmetrize
+from spdnet.linalg import cholesky, congruence, invert_lower, product, symmetrize
 
 
 def _diagonal(X: Tensor) -> Tensor:

@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from spdnet.geometry._metric import FlatMetric
-from spdnet.linalg._derivatives import exp_derivative, log_derivative
-from spdnet.linalg._functions import exp, log
+from spdnet.linalg import exp, exp_derivative, log, log_derivative
 
 
 class LogEuclid(FlatMetric):

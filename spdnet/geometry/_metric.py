@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._chunks import map_trials, sum_weighted
-from spdnet.linalg._products import unvectorize, vectorize
+from spdnet.linalg import unvectorize, vectorize
 
 
 def root(squares: Tensor) -> Tensor:

@@ -7,17 +7,20 @@ from torch import Tensor
 from spdnet.geometry._chunks import map_trials
 from spdnet.geometry._karcher import karcher_mean
 from spdnet.geometry._metric import Metric
-from spdnet.linalg._functions import (
+from spdnet.linalg import (
+    congruence,
     exp,
     invsqrt,
     log,
     power,
+    product,
     roots,
     sqrt,
     squared_log_norm,
+    unvectorize,
+    vectorize,
     whitener,
 )
-from spdnet.linalg._products import congruence, product, unvectorize, vectorize
 
 
 def whiten(X: Tensor, base: Tensor) -> Tensor:

@@ -9,13 +9,14 @@ from torch import Tensor
 from spdnet.geometry._chunks import map_trials, sum_weighted, weighted_sum
 from spdnet.geometry._fixed_point import fixed_point
 from spdnet.geometry._metric import Metric
-from spdnet.linalg._derivatives import solve_lyapunov
-from spdnet.linalg._functions import roots, sqrt
-from spdnet.linalg._products import (
+from spdnet.linalg import (
     congruence,
     identity_like,
     mean_eigenvalue,
     product,
+    roots,
+    solve_lyapunov,
+    sqrt,
     symmetrize,
 )
 

@@ -1,7 +1,12 @@
 """Trained models: their files, predictions and export."""
 
+from spdnet._core.pickles import publish
 from spdnet.inference._batch import predict_file
 from spdnet.inference._decoder import Decoder, load
 from spdnet.inference._export import export
+from spdnet.inference._file import FILE_NAME, MAX_CELLS
+from spdnet.inference._input import Prepare
 
 __all__ = ["Decoder", "export", "load", "predict_file"]
+
+publish(__name__)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from spdnet._core.blocks import block_length
+from spdnet._core.messages import counted, listing, naming
 from spdnet.data import Trials
-from spdnet.data._wording import counted, listing, naming
 from spdnet.inference._batch_input import fetch_chunks, open_input
 from spdnet.inference._batch_output import check_output, open_output
 from spdnet.inference._batch_steps import (
@@ -23,7 +24,6 @@ from spdnet.inference._batch_steps import (
     number_sessions,
 )
 from spdnet.inference._decoder import Decoder
-from spdnet.signal._arrays import block_length
 
 _NAMED_BAD = 10
 

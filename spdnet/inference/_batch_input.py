@@ -11,13 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.data import Trials, load_input
-from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
-from spdnet.data._recipe import names, number
-from spdnet.data._wording import naming
+from spdnet._core.messages import naming
+from spdnet._core.tensors import as_tensor
+from spdnet.data import ARRAY_SUFFIXES, Trials, load_input, names, number, open_variables
 from spdnet.inference._decoder import Decoder
 from spdnet.inference._input import Prepare
-from spdnet.signal._arrays import as_tensor
 
 
 def open_input(

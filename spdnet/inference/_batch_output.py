@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from spdnet.data._output import atomic_path, spreadsheet_safe
+from spdnet._core.files import atomic_path, spreadsheet_safe
 
 #: Takes class indices ``(N,)``, with −1 for a marked trial, and probabilities ``(N, classes)``.
 Writer = Callable[[np.ndarray, np.ndarray], object]

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor, nn
 
+from spdnet._core.blocks import in_blocks
+from spdnet._core.tensors import as_tensor
 from spdnet.data import Trials
 from spdnet.inference._decoder import Decoder
 from spdnet.inference._input import Prepare
-from spdnet.linalg._checks import describe_fault, find_faults
-from spdnet.linalg._products import product
-from spdnet.signal._arrays import as_tensor, in_blocks
-from spdnet.signal._covariance import shrink
+from spdnet.linalg import describe_fault, find_faults, product
+from spdnet.signal import shrink
 
 # A session's mean comes from all its trials, or from as many as fill this many numbers.
 _ADAPTING_ELEMENTS, _FEWEST_ADAPTING = 2**24, 512

@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spdnet.classical._inputs import check_values
+from spdnet._core.blocks import in_blocks
+from spdnet._core.devices import resolve_device
+from spdnet._core.matching import scale_warning, signal_scale
+from spdnet._core.tensors import as_tensor
+from spdnet._pipeline.module import Pipeline
+from spdnet._pipeline.preprocessing import Preprocessing
+from spdnet.classical import check_values
 from spdnet.data import Trials
-from spdnet.data._matching import scale_warning, signal_scale
 from spdnet.inference import _file
-from spdnet.inference._device import resolve_device
 from spdnet.inference._input import Prepare, match
-from spdnet.inference._pipeline import Pipeline
-from spdnet.inference._preprocessing import Preprocessing
-from spdnet.signal._arrays import as_tensor, in_blocks
 
 
 @dataclass(eq=False, repr=False)

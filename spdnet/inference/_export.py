@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import spdnet
-from spdnet.data._output import atomic_path
+from spdnet._core.files import atomic_path
 from spdnet.inference._decoder import Decoder
 from spdnet.inference._export_check import disagreement, real_probes, simulated_probes
 from spdnet.inference._export_formats import quietly, writer_for

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.messages import naming
+from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.data import Trials
-from spdnet.data._wording import naming
 from spdnet.inference._batch_input import open_input
 from spdnet.inference._decoder import Decoder
 from spdnet.inference._export_formats import Runner
 from spdnet.inference._input import Prepare
-from spdnet.inference._preprocessing import Preprocessing
 from spdnet.linalg import sqrtm
 from spdnet.signal import covariance
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, fx, nn
 from torch.export import Dim, ExportedProgram
 
+from spdnet._core.torch_private import metadata_assertion
 from spdnet.linalg import backend
 
 # These notes hold the paths of the machine that exported, and outweigh the graph itself.
@@ -36,9 +37,7 @@ def _evaluate_constants(module: fx.GraphModule) -> dict[fx.Node, Any]:
 
 def _fold(module: fx.GraphModule) -> fx.GraphModule:
     """Replace the constant parts, such as the inverse root of a class mean, by their values."""
-    for node in module.graph.find_nodes(
-        op="call_function", target=torch.ops.aten._assert_tensor_metadata.default
-    ):
+    for node in module.graph.find_nodes(op="call_function", target=metadata_assertion()):
         module.graph.erase_node(node)
     values, root, graph = _evaluate_constants(module), nn.Module(), fx.Graph()
     copies: dict[fx.Node, fx.Node] = {}

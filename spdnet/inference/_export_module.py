@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.inference._decoder import Decoder
-from spdnet.inference._preprocessing import Preprocessing
-from spdnet.signal._filters import _check_bands, _gains
+from spdnet.signal import band_gains, check_bands
 
 
 class _CosineFilters(nn.Module):
@@ -25,8 +25,8 @@ class _CosineFilters(nn.Module):
 
         super().__init__()
         assert plan.bands and plan.sfreq and plan.n_times
-        bands = _check_bands(plan.bands, plan.sfreq)
-        gains = _gains(bands, float(plan.sfreq), plan.design, 4, plan.n_times)
+        bands = check_bands(plan.bands, plan.sfreq)
+        gains = band_gains(bands, float(plan.sfreq), plan.design, 4, plan.n_times)
         self.register_buffer("gains", torch.tensor(gains[:, None, :-1]))
         self.register_buffer("basis", torch.tensor(dct(np.eye(plan.n_times), norm="ortho")))
 

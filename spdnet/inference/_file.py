@@ -14,13 +14,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import spdnet
-from spdnet.data._limits import MAX_CHANNELS
-from spdnet.data._output import atomic_path
-from spdnet.data._wording import naming
-from spdnet.inference._pipeline import Pipeline
-from spdnet.inference._preprocessing import RECENTRING, Preprocessing
-from spdnet.inference._registry import MODELS, look_up
-from spdnet.signal._arrays import as_tensor
+from spdnet._core.files import atomic_path
+from spdnet._core.limits import MAX_CHANNELS
+from spdnet._core.messages import naming
+from spdnet._core.tensors import as_tensor
+from spdnet._pipeline.models import MODELS, look_up
+from spdnet._pipeline.module import Pipeline
+from spdnet._pipeline.preprocessing import RECENTRING, Preprocessing
 
 FILE_NAME = "model.safetensors"
 FORMAT_VERSION = 1

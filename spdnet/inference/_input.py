@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spdnet._core.devices import supported
+from spdnet._core.matching import pick_channels, resample, same_rate
+from spdnet._core.tensors import as_tensor
+from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.data import Trials, match_channels
-from spdnet.data._matching import pick_channels, resample, same_rate
-from spdnet.inference._preprocessing import Preprocessing
-from spdnet.linalg._checks import ASYMMETRIC, find_faults
-from spdnet.linalg._products import supported
-from spdnet.signal._arrays import as_tensor
+from spdnet.linalg import ASYMMETRIC, find_faults
 
 # Resampling, or a window's closed or open end, changes a trial's length by this many samples.
 _SLACK = 2

@@ -1,7 +1,45 @@
 """Eigendecomposition and functions of symmetric matrices, batched and differentiable."""
 
 from spdnet.linalg._api import eigh, eigvalsh, expm, invsqrtm, logm, newton_schulz, powm, sqrtm
-from spdnet.linalg._backend import backend
+from spdnet.linalg._autograd import first_order, needs_gradient
+from spdnet.linalg._backend import allows_kernels, backend, uses_matmul
+from spdnet.linalg._checks import (
+    ASYMMETRIC,
+    check_matrices,
+    check_square,
+    describe_fault,
+    find_faults,
+    refuse,
+)
+from spdnet.linalg._derivatives import exp_derivative, log_derivative, solve_lyapunov
+from spdnet.linalg._eigh import compose, decompose, eigenvalues
+from spdnet.linalg._functions import (
+    cholesky,
+    clamp,
+    exp,
+    invert_lower,
+    invsqrt,
+    log,
+    power,
+    roots,
+    sqrt,
+    squared_log_norm,
+    whitener,
+)
+from spdnet.linalg._jacobi import sweep
+from spdnet.linalg._newton_schulz import coupled_roots, frobenius_norm
+from spdnet.linalg._products import (
+    congruence,
+    correlate,
+    diagonals,
+    identity_like,
+    mean_eigenvalue,
+    product,
+    scatter,
+    symmetrize,
+    unvectorize,
+    vectorize,
+)
 
 __all__ = [
     "backend",

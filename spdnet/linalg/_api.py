@@ -2,19 +2,12 @@
 
 from torch import Tensor
 
+from spdnet._core.tensors import can_read, promote
 from spdnet.linalg import _functions
 from spdnet.linalg._backend import uses_matmul
-from spdnet.linalg._checks import (
-    ALL_ZERO,
-    NOT_DEFINITE,
-    can_read,
-    check_square,
-    find_faults,
-    refuse,
-)
+from spdnet.linalg._checks import ALL_ZERO, NOT_DEFINITE, check_square, find_faults, refuse
 from spdnet.linalg._eigh import eigenpairs, eigenvalues
 from spdnet.linalg._newton_schulz import coupled_roots
-from spdnet.linalg._products import promote
 
 
 def _square(X: Tensor) -> Tensor:

@@ -4,9 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from spdnet.linalg._backend import is_traced
+from spdnet._core.torch_private import in_forward_mode, is_traced, is_transformed
 
 
 def needs_gradient(*inputs: object) -> bool:
@@ -16,7 +15,7 @@ def needs_gradient(*inputs: object) -> bool:
     if torch.compiler.is_compiling():
         return False
     # Under these, an input can be differentiated without saying so.
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return is_transformed() or in_forward_mode()
 
 
 def call(function: Any, *inputs: Any) -> Any:

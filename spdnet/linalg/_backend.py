@@ -5,8 +5,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor
+
+from spdnet._core.torch_private import is_traced
 
 _NAMES = ("auto", "simd", "torch", "matmul")
 _DEVICES_WITH_EIGENSOLVER = ("cpu", "cuda", "xpu", "meta")
@@ -83,13 +84,3 @@ def register_bytes() -> int:
 
     features = llvmlite.binding.get_host_cpu_features()
     return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-
-
-def is_traced() -> bool:
-    """Whether a compiler, an exporter, a function transform or a dispatch mode is watching."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or torch._C._get_tracing_state() is not None
-    )

@@ -6,19 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.linalg._backend import is_traced, uses_kernel
-from spdnet.linalg._products import promote, symmetrize
+from spdnet._core.tensors import can_read, promote
+from spdnet.linalg._backend import uses_kernel
+from spdnet.linalg._products import symmetrize
 
 SOUND, NOT_FINITE, ALL_ZERO, ASYMMETRIC, NOT_DEFINITE = range(5)
 
 # Relative to the largest entry. Loose enough for matrices that were once float32 or text.
 _ASYMMETRY = 1e-4
 _CHUNK_ELEMENTS = 1 << 22
-
-
-def can_read(X: Tensor) -> bool:
-    """Whether Python may look at X's values: not while tracing, in vmap, or on the meta device."""
-    return not (is_traced() or X.is_meta)
 
 
 def check_square(X: Tensor, size: int | None = None) -> None:

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spdnet._core.torch_private import below_autograd, is_traced
 from spdnet.linalg._autograd import call, forbid_second_derivative, needs_gradient
-from spdnet.linalg._backend import has_eigensolver, is_traced, uses_kernel
+from spdnet.linalg._backend import has_eigensolver, uses_kernel
 from spdnet.linalg._ops import kernel_eigh, kernel_eigvalsh
 from spdnet.linalg._products import product, symmetrize
 
@@ -35,7 +36,7 @@ def _run(operator: Any, X: Tensor) -> Any:
     if is_traced():
         return operator(X)
     # The operator's autograd rule is written in Python, and costs as much as a small batch.
-    with torch._C._AutoDispatchBelowAutograd():
+    with below_autograd():
         return operator(X)
 
 

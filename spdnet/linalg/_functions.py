@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from spdnet._core.tensors import can_read
 from spdnet.linalg import _matmul, _spectral
 from spdnet.linalg._backend import uses_kernel, uses_matmul
-from spdnet.linalg._checks import can_read, may_fall_below
+from spdnet.linalg._checks import may_fall_below
 from spdnet.linalg._eigh import decompose, eigenvalues
 from spdnet.linalg._newton_schulz import coupled_roots
 from spdnet.linalg._products import identity_like, symmetrize

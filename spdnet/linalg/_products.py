@@ -8,8 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.linalg._autograd import call
-from spdnet.linalg._backend import allows_kernels, is_traced
+from spdnet._core.torch_private import (
+    constant_when_compiled,
+    is_any_autocast_enabled,
+    is_traced,
+    matmul_precision,
+)
+from spdnet.linalg._autograd import call, needs_gradient
+from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._small_products import (
     kernel_congruence,
     kernel_product,
@@ -18,35 +24,13 @@ from spdnet.linalg._small_products import (
 )
 
 
-def promote(X: Tensor) -> Tensor:
-    """float32 and float64 stay; half precision and integers become float32."""
-    if X.dtype in (torch.float32, torch.float64):
-        return X
-    if X.is_complex():
-        raise ValueError(f"Expected real numbers, got {X.dtype}.")
-    return X.float()
-
-
-def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The dtype itself, or float32 for float64 on Apple GPUs, which lack it."""
-    return torch.float32 if dtype == torch.float64 and device.type == "mps" else dtype
-
-
-def widen(X: Tensor) -> Tensor:
-    """X in float64 where the device has it: for the ill-conditioned steps of a fit."""
-    return X.to(supported(torch.float64, X.device))
-
-
+@constant_when_compiled
 def _rounds_products(device_type: str) -> bool:
     """Whether the user lets this device multiply float32 matrices in TF32 or bfloat16."""
     library = {"cuda": "cuda", "cpu": "mkldnn", "xpu": "mkldnn"}.get(device_type)
     if library is None:
         return False
-    return torch._C._get_fp32_precision_getter(library, "matmul") in ("tf32", "bf16")
-
-
-# What torch.compiler.assume_constant_result does, without a second spent importing the compiler.
-_rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return matmul_precision(library) in ("tf32", "bf16")
 
 
 class _ExactProduct(torch.autograd.Function):
@@ -89,7 +73,7 @@ def product(*factors: Tensor) -> Tensor:
         if _rounds_products(device_type):
             # Unlike switching the global flag, this also protects the backward pass.
             return reduce(torch.matmul, [factor.double() for factor in factors]).float()
-        if torch._C._is_any_autocast_enabled() and not first.is_meta:
+        if is_any_autocast_enabled() and not first.is_meta:
             return reduce(_multiply_exactly, factors)
     return reduce(torch.matmul, factors)
 
@@ -100,6 +84,17 @@ def congruence(X: Tensor, W: Tensor) -> Tensor:
         return kernel_congruence(X, W)
     # torch folds a batch into one product only where the right factor is a single matrix.
     return product(W.mT, X, W) if X.ndim == 2 else product(product(X, W).mT, W)
+
+
+def diagonals(X: Tensor, U: Tensor) -> Tensor:
+    """diag(Uᵀ X U), of shape (..., n), for symmetric X."""
+    if allows_kernels(X) and not needs_gradient(X, U) and X.numel() > 0:
+        alike = X.shape[-U.ndim :] == U.shape and (X.dtype, X.device) == (U.dtype, U.device)
+        if alike and U.shape[-1] == U.shape[-2] and X.dtype in (torch.float32, torch.float64):
+            from spdnet.linalg._lane_diagonals import diagonals_in_lanes
+
+            return diagonals_in_lanes(X, U)
+    return (product(X, U) * U).sum(-2)
 
 
 def scatter(X: Tensor) -> Tensor:

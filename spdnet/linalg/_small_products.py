@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from spdnet._core.torch_private import has_storage, in_forward_mode
 from spdnet.linalg._autograd import needs_gradient
 from spdnet.linalg._backend import allows_kernels
 from spdnet.linalg._layout import batch_axes, batch_shape, is_worth_a_kernel, plan_chain
@@ -20,7 +20,7 @@ def suits_kernel(*factors: Tensor) -> bool:
         return False
     return (
         last.dtype in (torch.float32, torch.float64)
-        and forward_ad._current_level < 0
+        and not in_forward_mode()
         and all(factor.dtype == last.dtype and _is_plain(factor) for factor in factors)
         and is_worth_a_kernel(last.itemsize, *[factor.shape for factor in factors])
     )
@@ -28,7 +28,7 @@ def suits_kernel(*factors: Tensor) -> bool:
 
 def _is_plain(X: Tensor) -> bool:
     is_ordinary = type(X) is Tensor or isinstance(X, torch.nn.Parameter)
-    return is_ordinary and X.is_cpu and torch._C._has_storage(X)
+    return is_ordinary and X.is_cpu and has_storage(X)
 
 
 def _run_chain(

@@ -1,5 +1,6 @@
 """Networks that return logits."""
 
+from spdnet._core.pickles import publish
 from spdnet.models._diagonal_net import DiagonalNet
 from spdnet.models._graph_cspnet import GraphCSPNet
 from spdnet.models._spdnet import SPDNet
@@ -8,3 +9,5 @@ from spdnet.models._tsmnet import TSMNet
 from spdnet.models._warm_start import warm_start
 
 __all__ = ["DiagonalNet", "GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet", "warm_start"]
+
+publish(__name__)

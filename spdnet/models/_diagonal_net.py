@@ -3,9 +3,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from spdnet.nn._diagonal_ajd import DiagonalAJD
-from spdnet.nn._linear import Linear
-from spdnet.nn._shapes import check_sizes
+from spdnet.nn import DiagonalAJD, Linear, check_sizes
 
 
 class DiagonalNet(nn.Module):

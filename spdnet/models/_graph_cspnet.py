@@ -6,10 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.geometry import mean, pairwise_distance
-from spdnet.linalg._products import product
+from spdnet.linalg import product
 from spdnet.models._depthwise import depthwise_block
-from spdnet.nn._linear import Linear
-from spdnet.nn._shapes import admit, check_sizes
+from spdnet.nn import Linear, admit, check_sizes
 
 # Theta, mu, beta and gamma: no edge crosses these frequencies.
 _RHYTHM_EDGES = (8, 12, 28)

@@ -3,9 +3,16 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from spdnet.nn import BiMap, LogEig, ReEig, RiemannianBatchNorm, Vectorize
-from spdnet.nn._linear import Linear
-from spdnet.nn._shapes import admit, check_sizes
+from spdnet.nn import (
+    BiMap,
+    Linear,
+    LogEig,
+    ReEig,
+    RiemannianBatchNorm,
+    Vectorize,
+    admit,
+    check_sizes,
+)
 
 
 class SPDNet(nn.Module):

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.models._depthwise import depthwise_block
-from spdnet.nn._linear import Linear
-from spdnet.nn._shapes import admit, check_sizes
+from spdnet.nn import Linear, admit, check_sizes
 
 
 class TensorCSPNet(nn.Module):

@@ -1,10 +1,9 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet.linalg._products import correlate, product, promote
-from spdnet.nn import BiMap, Covariance, DomainBatchNorm, ReEig, Vectorize
-from spdnet.nn._linear import Linear
-from spdnet.nn._shapes import check_sizes
+from spdnet._core.tensors import promote
+from spdnet.linalg import correlate, product
+from spdnet.nn import BiMap, Covariance, DomainBatchNorm, Linear, ReEig, Vectorize, check_sizes
 
 
 class TSMNet(nn.Module):

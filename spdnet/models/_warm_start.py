@@ -7,13 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spdnet.classical import LDA
-from spdnet.classical._base import class_weights
-from spdnet.classical._inputs import check_values
-from spdnet.linalg import eigh
-from spdnet.linalg._products import product
-from spdnet.nn import BiMap, LogEig
-from spdnet.nn._batch_norm import RunningStatistics
+from spdnet._core.torch_private import BatchNormBase
+from spdnet.classical import LDA, check_values, class_weights
+from spdnet.linalg import eigh, product
+from spdnet.nn import BiMap, LogEig, RunningStatistics
 
 _LOG_FLOOR = 1e-4
 # Few trials are always separable: without smoothed labels the best logits would be infinite.
@@ -68,7 +65,7 @@ def _prepare(layer: nn.Module, fits: "_LayerFits", cleanup: contextlib.ExitStack
     """Make the layer fit itself in its next call, and have ``cleanup`` undo that afterwards."""
     cleanup.callback(setattr, layer, "training", layer.training)
     layer.training = False
-    if isinstance(layer, RunningStatistics | nn.modules.batchnorm._BatchNorm):
+    if isinstance(layer, RunningStatistics | BatchNormBase):
         cleanup.callback(setattr, layer, "momentum", layer.momentum)
         layer.training, layer.momentum = True, 1.0
         layer.reset_running_stats()

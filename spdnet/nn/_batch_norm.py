@@ -5,11 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from spdnet.geometry._batch_statistics import Groups, one_step_mean, rescale_logs
-from spdnet.geometry._metrics import METRICS
-from spdnet.geometry._riemann import whiten
-from spdnet.linalg._functions import exp, invsqrt, log
-from spdnet.linalg._products import congruence, identity_like, product, symmetrize
+from spdnet._core.torch_private import is_transformed
+from spdnet.geometry import METRICS, Groups, one_step_mean, rescale_logs, whiten
+from spdnet.linalg import congruence, exp, identity_like, invsqrt, log, product, symmetrize
 from spdnet.nn._distributed import sum_over_ranks
 from spdnet.nn._shapes import admit, check_sizes
 
@@ -69,7 +67,7 @@ class RunningStatistics(nn.Module):
     @torch.no_grad()
     def _track(self, mean: Tensor, variance: Tensor | None, groups: Groups) -> None:
         # Under vmap and grad, a function may not change what it has captured.
-        if torch._C._are_functorch_transforms_active():
+        if is_transformed():
             return
         self.running_mean.copy_(mean)
         self.num_batches_tracked.add_(groups.sizes > 0)

@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet.linalg._products import congruence, mean_eigenvalue, product
+from spdnet.linalg import congruence, mean_eigenvalue, product
 from spdnet.nn._manifolds import random_orthonormal, stiefel_parameter
 from spdnet.nn._shapes import admit, check_sizes
 

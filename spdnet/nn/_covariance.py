@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from spdnet.nn._shapes import admit
-from spdnet.signal._covariance import check_estimator, covariance, shrink
+from spdnet.signal import check_estimator, covariance, shrink
 
 
 class Covariance(nn.Module):

@@ -1,11 +1,8 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet.geometry._ajd import diagonalizer
-from spdnet.geometry._diagnostics import diagonal_share
-from spdnet.geometry._diagonal import check_output, express, log_diagonals
-from spdnet.linalg._checks import check_matrices
-from spdnet.linalg._products import congruence
+from spdnet.geometry import check_output, diagonal_share, diagonalizer, express, log_diagonals
+from spdnet.linalg import check_matrices, congruence
 from spdnet.nn._manifolds import random_orthonormal, stiefel_parameter
 from spdnet.nn._shapes import admit, check_sizes
 

@@ -1,11 +1,10 @@
 import torch
 from torch import Tensor, nn
 
+from spdnet._core.torch_private import is_transformed
+from spdnet.geometry import METRICS, Groups, one_step_mean, rescale_logs
 from spdnet.geometry import mean as checked_mean
-from spdnet.geometry._batch_statistics import Groups, one_step_mean, rescale_logs
-from spdnet.geometry._metrics import METRICS
-from spdnet.linalg._functions import exp, invsqrt, log
-from spdnet.linalg._products import congruence
+from spdnet.linalg import congruence, exp, invsqrt, log
 from spdnet.nn._batch_norm import RunningStatistics
 from spdnet.nn._shapes import admit, check_sizes
 
@@ -97,7 +96,7 @@ class DomainBatchNorm(RunningStatistics):
 
     @torch.no_grad()
     def _average_known_domains(self) -> None:
-        if torch._C._are_functorch_transforms_active():
+        if is_transformed():
             return
         means, unseen = self.running_mean[:-1], (self.num_batches_tracked[:-1] == 0).long()
         groups = Groups(means, unseen, 2, lambda total: total)

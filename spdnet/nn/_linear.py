@@ -1,6 +1,6 @@
 from torch import Tensor, nn
 
-from spdnet.linalg._products import product
+from spdnet.linalg import product
 
 
 class Linear(nn.Linear):

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from spdnet.linalg._checks import check_square
-from spdnet.linalg._products import promote
+from spdnet._core.tensors import promote
+from spdnet.linalg import check_square
 
 
 def admit(X: Tensor, size: int | None = None, leading: tuple[int, ...] = ()) -> Tensor:

@@ -2,9 +2,7 @@
 
 from torch import Tensor, nn
 
-from spdnet.linalg._functions import clamp, exp, log
-from spdnet.linalg._newton_schulz import coupled_roots
-from spdnet.linalg._products import mean_eigenvalue
+from spdnet.linalg import clamp, coupled_roots, exp, log, mean_eigenvalue
 from spdnet.nn._shapes import admit
 
 

@@ -1,6 +1,6 @@
 from torch import Tensor, nn
 
-from spdnet.linalg._products import vectorize
+from spdnet.linalg import vectorize
 from spdnet.nn._shapes import admit
 
 

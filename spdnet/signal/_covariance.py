@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from spdnet.linalg._products import identity_like, mean_eigenvalue, scatter
-from spdnet.signal._arrays import accepts_arrays, check_signals
+from spdnet._core.tensors import accepts_arrays, check_signals
+from spdnet.linalg import identity_like, mean_eigenvalue, scatter
 
 
 @accepts_arrays

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.signal._arrays import accepts_arrays, check_signals, in_blocks
+from spdnet._core.blocks import in_blocks
+from spdnet._core.tensors import accepts_arrays, check_signals
 
 Band = tuple[float, float]
 
@@ -40,12 +41,12 @@ def filter_bank(
     torch.Size([5, 2, 8, 256])
     """
     check_signals(X)
-    edges = _check_bands(bands, sfreq)
+    edges = check_bands(bands, sfreq)
     if design not in ("butterworth", "chebyshev2"):
         raise ValueError(f"Unknown design {design!r}: choose 'butterworth' or 'chebyshev2'.")
     if order < 1 or order != int(order):
         raise ValueError(f"order must be a positive integer, got {order}.")
-    gains = _gains(edges, float(sfreq), design, int(order), X.shape[-1])
+    gains = band_gains(edges, float(sfreq), design, int(order), X.shape[-1])
     apply = functools.partial(_apply, gains=torch.tensor(gains, dtype=X.dtype, device=X.device))
     shape = (*X.shape[:-2], len(edges), *X.shape[-2:])
     if X.numel() == 0:
@@ -65,7 +66,7 @@ def _apply(X: Tensor, gains: Tensor) -> Tensor:
     return filtered + offset.unsqueeze(-3) * gains[..., :1]
 
 
-def _check_bands(bands: Sequence[Sequence[float]], sfreq: float) -> tuple[Band, ...]:
+def check_bands(bands: Sequence[Sequence[float]], sfreq: float) -> tuple[Band, ...]:
     if sfreq is None or not 0 < sfreq < np.inf:
         raise ValueError(f"sfreq must be the sampling rate in Hz, got {sfreq}.")
     try:
@@ -84,7 +85,7 @@ def _check_bands(bands: Sequence[Sequence[float]], sfreq: float) -> tuple[Band, 
 
 
 @functools.lru_cache(maxsize=16)
-def _gains(
+def band_gains(
     bands: tuple[Band, ...], sfreq: float, design: str, order: int, n_times: int
 ) -> np.ndarray:
     """|H|² of each band at the frequencies of the mirrored signal, ``(bands, times + 1)``."""

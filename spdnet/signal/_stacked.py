@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.signal._arrays import accepts_arrays, as_tensor, check_signals
+from spdnet._core.tensors import accepts_arrays, as_tensor, check_signals
 from spdnet.signal._covariance import covariance
 
 

@@ -4,7 +4,7 @@ from numbers import Integral
 
 from torch import Tensor
 
-from spdnet.signal._arrays import accepts_arrays, check_signals
+from spdnet._core.tensors import accepts_arrays, check_signals
 
 
 @accepts_arrays

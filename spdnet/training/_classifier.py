@@ -11,13 +11,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from spdnet.classical._inputs import as_labels
-from spdnet.data import Trials
-from spdnet.data._splits import _check_two_classes
-from spdnet.data._summary import check_usable
-from spdnet.inference._registry import MODELS, Entry, look_up
-from spdnet.linalg._checks import ASYMMETRIC, find_faults
-from spdnet.signal._arrays import as_tensor
+from spdnet._core.tensors import as_tensor
+from spdnet._pipeline.models import MODELS, Entry, look_up
+from spdnet.classical import as_labels
+from spdnet.data import Trials, check_two_classes, check_usable
+from spdnet.linalg import ASYMMETRIC, find_faults
 from spdnet.training._config import check_config, shipped
 from spdnet.training._problem import Problem
 
@@ -73,7 +71,7 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
                 f"Expected trials (N, channels, times) or covariances, got shape {tuple(X.shape)}."
             )
         y = np.array(as_labels(y, len(X)).tolist())
-        _check_two_classes(y, "y")
+        check_two_classes(y, "y")
         is_square = X.shape[1] == X.shape[2]
         trials = Trials(
             X.numpy(),

@@ -7,10 +7,10 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from spdnet.data._recipe import check_paradigm
-from spdnet.data._wording import suggestion
-from spdnet.inference._preprocessing import RECENTRING
-from spdnet.inference._registry import check_arguments, look_up
+from spdnet._core.messages import suggestion
+from spdnet._pipeline.models import check_arguments, look_up
+from spdnet._pipeline.preprocessing import RECENTRING
+from spdnet.data import check_paradigm
 
 Config = Mapping[str, Any]
 

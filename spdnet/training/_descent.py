@@ -19,7 +19,7 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
-from spdnet.data._wording import suggestion
+from spdnet._core.messages import suggestion
 from spdnet.training._batches import TrialData
 from spdnet.training._config import Config
 from spdnet.training._folder import CHECKPOINT, HISTORY

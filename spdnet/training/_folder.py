@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import spdnet
+from spdnet._core.files import atomic_path, spreadsheet_safe
+from spdnet._core.messages import listing
 from spdnet.data import Trials
-from spdnet.data._output import atomic_path, spreadsheet_safe
-from spdnet.data._wording import listing
-from spdnet.inference._file import FILE_NAME
+from spdnet.inference import FILE_NAME
 from spdnet.training._config import Config, flatten
 from spdnet.training._ranks import is_first_rank
 

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from spdnet.data import Trials
-from spdnet.data._limits import check_size
-from spdnet.data._recipe import PARADIGMS
-from spdnet.data._trials import labels_of
-from spdnet.data._wording import counted, listing
-from spdnet.inference._file import MAX_CELLS
-from spdnet.inference._preprocessing import Preprocessing
-from spdnet.inference._registry import Layout
+from spdnet._core.limits import check_size
+from spdnet._core.messages import counted, listing
+from spdnet._pipeline.models import Layout
+from spdnet._pipeline.preprocessing import Preprocessing
+from spdnet.data import PARADIGMS, Trials, labels_of
+from spdnet.inference import MAX_CELLS
 from spdnet.training._config import Config
 
 _FREQUENCY = re.compile(r"\D*?(\d+(?:\.\d+)?)\s*(?:hz)?", re.IGNORECASE)

@@ -9,16 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spdnet.classical._base import Classifier
-from spdnet.data import Trials, summarize, validation_split
-from spdnet.data._matching import signal_scale
-from spdnet.data._trials import labels_of
-from spdnet.inference import Decoder
-from spdnet.inference._device import resolve_device
-from spdnet.inference._input import Prepare
-from spdnet.inference._pipeline import Pipeline
-from spdnet.inference._registry import Entry, accepted, look_up
-from spdnet.linalg._products import supported, widen
+from spdnet._core.devices import resolve_device, supported, widen
+from spdnet._core.matching import signal_scale
+from spdnet._pipeline.models import Entry, accepted, look_up
+from spdnet._pipeline.module import Pipeline
+from spdnet.classical import Classifier
+from spdnet.data import Trials, labels_of, summarize, validation_split
+from spdnet.inference import Decoder, Prepare
 from spdnet.training._config import Config, model_arguments
 from spdnet.training._plan import describe, plan
 from spdnet.training._ranks import local_device

@@ -7,7 +7,7 @@ from typing import Any
 import lightning.pytorch as lightning
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
-from spdnet.data._output import atomic_path
+from spdnet._core.files import atomic_path
 from spdnet.training._folder import write_table
 from spdnet.training._module import Learner
 

@@ -14,7 +14,7 @@ from spdnet.training._problem import Problem
 from spdnet.training._scores import SCORES, chance_levels, interval, mean_score, score
 
 if TYPE_CHECKING:
-    from spdnet.viz._run import Run
+    from spdnet.viz import Run
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def conclude(
     folder: Path, problem: Problem, outcomes: Sequence[Outcome], protocol: str, summary: list[str]
 ) -> Result:
     """Write metrics.json and predictions.csv."""
-    from spdnet.viz._run import Run  # matplotlib is slow to import
+    from spdnet.viz import Run
 
     config, trials, rows = problem.config, problem.trials, [outcome.row for outcome in outcomes]
     test = np.concatenate([outcome.test for outcome in outcomes])

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from spdnet import data
-from spdnet.data import Fold, Trials
-from spdnet.data._output import atomic_path
-from spdnet.data._trials import labels_of
-from spdnet.inference import Decoder
-from spdnet.inference._file import FILE_NAME
+from spdnet._core.files import atomic_path
+from spdnet.data import Fold, Trials, labels_of
+from spdnet.inference import FILE_NAME, Decoder
 from spdnet.training._config import Config, check_config
 from spdnet.training._folder import CHECKPOINT, REPORT, Folder, read_json, write_json
 from spdnet.training._problem import History, Problem
@@ -124,7 +122,7 @@ def _save_trials(path: Path, trials: Trials) -> None:
 
 
 def _report(result: Result, trials: Trials, fitted: _Fitted | None) -> Result:
-    from spdnet.viz._report import write_report  # matplotlib is slow to import
+    from spdnet.viz import write_report
 
     extras: dict[str, Any] = {}
     if fitted is not None:

@@ -1,9 +1,12 @@
 """Figures. Each function draws on ``ax``, or on a new figure needing no display, and returns it."""
 
+from spdnet._core.pickles import publish
 from spdnet.viz._codes import plot_atom_weights, plot_symbols
 from spdnet.viz._erp import plot_erp
 from spdnet.viz._filters import plot_distance_shares, plot_patterns
 from spdnet.viz._geodesic import plot_geodesic_map
+from spdnet.viz._report import write_comparison, write_report
+from spdnet.viz._run import Run
 from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_scores
 
 __all__ = [
@@ -17,3 +20,5 @@ __all__ = [
     "plot_scores",
     "plot_symbols",
 ]
+
+publish(__name__)

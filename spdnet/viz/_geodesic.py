@@ -5,10 +5,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from spdnet.geometry import pairwise_distance
-from spdnet.geometry._diagnostics import classical_mds
-from spdnet.linalg._checks import check_matrices
-from spdnet.signal._arrays import as_tensor
+from spdnet._core.tensors import as_tensor
+from spdnet.geometry import classical_mds, pairwise_distance
+from spdnet.linalg import check_matrices
 from spdnet.viz._inputs import group_by
 from spdnet.viz._style import add_legend, colors, marker, prepare
 

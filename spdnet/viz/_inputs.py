@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from spdnet.data._wording import natural_key
-from spdnet.signal._arrays import as_tensor
+from spdnet._core.messages import natural_key
+from spdnet._core.tensors import as_tensor
 
 
 def as_numbers(values: Any, name: str, *axes: str) -> np.ndarray:

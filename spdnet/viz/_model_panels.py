@@ -10,10 +10,14 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from spdnet.classical import AtomClassifier, CSPClassifier, QuantizerClassifier, XdawnClassifier
-from spdnet.classical._base import Estimator
-from spdnet.data import Trials
-from spdnet.data._trials import labels_of
+from spdnet.classical import (
+    AtomClassifier,
+    CSPClassifier,
+    Estimator,
+    QuantizerClassifier,
+    XdawnClassifier,
+)
+from spdnet.data import Trials, labels_of
 from spdnet.inference import Decoder
 from spdnet.signal import covariance, shrink
 from spdnet.viz._codes import plot_atom_weights, plot_symbols

@@ -17,8 +17,8 @@ import jinja2
 import yaml
 
 import spdnet
+from spdnet._core.files import atomic_path
 from spdnet.data import Trials
-from spdnet.data._output import atomic_path
 from spdnet.viz._model_panels import model_panels
 from spdnet.viz._paired import pair_runs
 from spdnet.viz._run import SCORE_NAMES, Run

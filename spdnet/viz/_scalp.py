@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
-from spdnet.data._matching import channel_key
+from spdnet._core.matching import channel_key
 from spdnet.viz._style import INK
 
 # Caps that number their electrodes: a name such as "A3" means something only within the whole set.

@@ -14,7 +14,6 @@ from sklearn.pipeline import make_pipeline
 from spdnet import classical
 from spdnet.classical import _logistic, _metric
 from spdnet.classical._logistic import LogisticRegression
-from spdnet.signal import _arrays
 
 METRICS = ["riemann", "logeuclid", "logchol", "wasserstein", "euclid"]
 WEIGHTS = np.linspace(0.2, 3, 36)
@@ -207,7 +206,7 @@ def test_the_paths_for_large_sets_give_the_same_result(simulate, monkeypatch, na
     _, X, y = simulate(3)
     X = torch.from_numpy(X)
     expected = getattr(classical, name)().fit(X, y, WEIGHTS).predict_proba(X)
-    monkeypatch.setattr(_arrays, "BLOCK_ELEMENTS", 130)
+    monkeypatch.setattr("spdnet._core.blocks.BLOCK_ELEMENTS", 130)
     monkeypatch.setattr(_metric, "_MOST_ELEMENTS", 1)
     actual = getattr(classical, name)().fit(X, y, WEIGHTS).predict_proba(X)
     assert_allclose(actual, expected, atol=1e-7)

@@ -11,9 +11,9 @@ import yaml
 
 import spdnet
 from runs import covariances_of, forbid_network, metrics, probabilities, save, succeed, toy_trials
+from spdnet._pipeline.models import MODELS
 from spdnet.cli._help import VERBS, choices
 from spdnet.cli._hydra import compose
-from spdnet.inference._registry import MODELS
 from spdnet.training._config import shipped
 
 

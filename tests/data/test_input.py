@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from spdnet._core.matching import resample, scale_warning, signal_scale
 from spdnet.data import load_input, load_recordings, match_channels
-from spdnet.data._matching import resample, scale_warning, signal_scale
 
 
 @pytest.fixture

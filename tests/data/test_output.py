@@ -1,6 +1,6 @@
 import pytest
 
-from spdnet.data._output import atomic_path
+from spdnet._core.files import atomic_path
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(tmp_path):

@@ -14,7 +14,6 @@ from torch.testing import assert_close
 
 from helpers import random_orthogonal, random_spd, relative_error, with_spectrum
 from spdnet.geometry import (
-    _chunks,
     distance,
     exp_map,
     geodesic,
@@ -118,7 +117,7 @@ def test_the_median_resists_an_outlier_and_may_be_one_of_the_matrices(metric):
 
 @pytest.mark.parametrize("elements", [1, 1 << 20])
 def test_one_call_gives_every_class_and_band(metric, elements, monkeypatch):
-    monkeypatch.setattr(_chunks, "_CPU_ELEMENTS", elements)
+    monkeypatch.setattr("spdnet._core.blocks.BLOCK_ELEMENTS", 2 * elements)
     X, y = random_spd(2, 40, n=3), torch.arange(40) % 3
     means = mean(X, torch.nn.functional.one_hot(y).T[:, None], metric)
     pairs = pairwise_distance(X, means.transpose(0, 1), metric)

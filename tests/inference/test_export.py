@@ -12,10 +12,10 @@ import pytest
 import torch
 
 from fitted import covariances_of, fit_decoder, make_trials
+from spdnet._pipeline.models import MODELS
 from spdnet.data import Trials
 from spdnet.inference import _export, _export_formats, export, predict_file
 from spdnet.inference._export_module import Deployed
-from spdnet.inference._registry import MODELS
 from spdnet.linalg import backend
 
 NAMES = ("=1+1", 'a,"b"', "左手")

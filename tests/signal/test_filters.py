@@ -7,7 +7,7 @@ import scipy.signal
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdnet.signal import _arrays, filter_bank, windows
+from spdnet.signal import filter_bank, windows
 
 SFREQ = 128
 BANDS = [(8, 12), (12.5, 13.5), (1, 40), (0, 30)]
@@ -65,7 +65,7 @@ def test_tensors_blocks_and_gradients(monkeypatch):
     assert filter_bank(X.to("meta"), BANDS, SFREQ).shape == expected.shape
     assert filter_bank(X[:0], BANDS, SFREQ).shape == (0, 3, 4, 2, 16)
     torch.testing.assert_close(torch.vmap(lambda x: filter_bank(x, BANDS, SFREQ))(X), expected)
-    monkeypatch.setattr(_arrays, "BLOCK_ELEMENTS", 2048)
+    monkeypatch.setattr("spdnet._core.blocks.BLOCK_ELEMENTS", 2048)
     torch.testing.assert_close(filter_bank(X, BANDS, SFREQ), expected)
     assert torch.autograd.gradcheck(lambda x: filter_bank(x, BANDS, SFREQ), X, fast_mode=True)
 

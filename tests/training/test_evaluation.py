@@ -9,10 +9,10 @@ from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 from runs import covariances_of, save, settings, skip_reports, toy_trials
+from spdnet._pipeline.models import MODELS
+from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.data import folds
 from spdnet.data._splits import PROTOCOLS
-from spdnet.inference._preprocessing import Preprocessing
-from spdnet.inference._registry import MODELS
 from spdnet.training import evaluate
 from spdnet.training._problem import Problem
 from spdnet.training._scores import chance_levels, interval, score

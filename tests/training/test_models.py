@@ -9,8 +9,8 @@ import torch
 
 import spdnet
 from runs import CLASSICAL, NETWORKS, covariances_of, settings, toy_trials
+from spdnet._pipeline.models import MODELS
 from spdnet.data import Trials, hold_out, load_recordings, simulate
-from spdnet.inference._registry import MODELS
 from spdnet.training._config import shipped
 from spdnet.training._problem import Problem
 from spdnet.training._scores import score

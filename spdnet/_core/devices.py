@@ -1,4 +1,7 @@
+"""Choosing a device, and the precision that it has."""
+
 import torch
+from torch import Tensor
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -13,3 +16,13 @@ def resolve_device(device: str | torch.device) -> torch.device:
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         cause = str(error).splitlines()[0].split(". ")[0][:120]
         raise ValueError(f"Cannot use the device {device}: {cause}. Use cpu or auto.") from None
+
+
+def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype itself, or float32 for float64 on Apple GPUs, which lack it."""
+    return torch.float32 if dtype == torch.float64 and device.type == "mps" else dtype
+
+
+def widen(X: Tensor) -> Tensor:
+    """X in float64 where the device has it: for the ill-conditioned steps of a fit."""
+    return X.to(supported(torch.float64, X.device))

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.linalg._products import widen
+from spdnet._core.blocks import in_blocks
+from spdnet._core.devices import widen
 from spdnet.signal import covariance, filter_bank
-from spdnet.signal._arrays import in_blocks
 
 RECENTRING = ("none", "pooled", "domains")
 

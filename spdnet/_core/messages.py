@@ -1,7 +1,8 @@
-"""Small pieces that the readers' messages share."""
+"""Pieces of messages to the user."""
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -56,3 +57,13 @@ def naming(source: object) -> Iterator[None]:
         raise ValueError(f"{source}: {error}") from error
     except OSError as error:
         raise ValueError(f"{source}: Cannot read it: {error.strerror or error}.") from error
+
+
+def fold(name: object) -> str:
+    """A name reduced to its letters and digits, for comparing however it was typed.
+
+    >>> fold(" Time_Stamp (s)"), fold("Fc5.") == fold("FC5")
+    ('timestamps', True)
+    """
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return "".join(c for c in text if unicodedata.category(c)[0] in "LNM")

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spdnet.data._text import fold
-from spdnet.data._wording import listing
+from spdnet._core.messages import fold, listing
 
 # The 10-20 system renamed these four electrodes.
 _RENAMED = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}

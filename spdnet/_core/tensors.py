@@ -1,4 +1,4 @@
-"""Between NumPy and torch, and through large batches in bounded memory."""
+"""From arrays to tensors and back."""
 
 import functools
 import inspect
@@ -9,14 +9,8 @@ from typing import Any, get_args
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from spdnet.linalg._checks import can_read
-from spdnet.linalg._products import promote
-
-BLOCK_ELEMENTS = 2**20
-# A GPU wants few, large launches.
-_GPU_BLOCKS = 32
+from spdnet._core.torch_private import is_traced, tree_map_only
 
 
 def as_tensor(X: Any) -> Tensor:
@@ -80,23 +74,15 @@ def check_signals(X: Tensor) -> None:
         )
 
 
-def block_length(elements_per_item: int) -> int:
-    return max(BLOCK_ELEMENTS // max(elements_per_item, 1), 1)
+def promote(X: Tensor) -> Tensor:
+    """float32 and float64 stay; half precision and integers become float32."""
+    if X.dtype in (torch.float32, torch.float64):
+        return X
+    if X.is_complex():
+        raise ValueError(f"Expected real numbers, got {X.dtype}.")
+    return X.float()
 
 
-def in_blocks(function: Callable[[Tensor], Tensor], X: Tensor, growth: int = 1) -> Tensor:
-    """``function(X)``, a block of the first axis at a time, so that temporaries stay small.
-
-    ``growth`` is how many times larger than its input the function's temporaries are.
-    """
-    if not can_read(X) or len(X) == 1:
-        return function(X)
-    length = block_length(growth * X.shape[1:].numel()) * (1 if X.is_cpu else _GPU_BLOCKS)
-    if len(X) <= length:
-        return function(X)
-    first = function(X[:length])
-    result = first.new_empty(len(X), *first.shape[1:])
-    result[:length] = first
-    for start in range(length, len(X), length):
-        result[start : start + length] = function(X[start : start + length])
-    return result
+def can_read(X: Tensor) -> bool:
+    """Whether Python may look at X's values: not while tracing, in vmap, or on the meta device."""
+    return not (is_traced() or X.is_meta)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from torch import nn
 
 from spdnet import classical
-from spdnet.data._wording import listing, suggestion
+from spdnet._core.messages import listing, suggestion
 
 #: What a model takes for each trial: signals; one matrix; or matrices along these axes. "cells" is
 #: one axis of all windows and bands, left out if there is just one; "nodes" is the same, always.

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from spdnet import geometry
+from spdnet._core.devices import widen
+from spdnet._core.matching import signal_scale
+from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.classical import XdawnCovariances
-from spdnet.data._matching import signal_scale
-from spdnet.inference._preprocessing import Preprocessing
-from spdnet.linalg import invsqrtm
-from spdnet.linalg._checks import find_faults, refuse
-from spdnet.linalg._products import congruence, product, symmetrize, widen
+from spdnet.linalg import congruence, find_faults, invsqrtm, product, refuse, symmetrize
 from spdnet.signal import covariance, shrink
 
 

@@ -1,0 +1,1 @@
+"""The steps from trials to a model's input, and the table of models."""
