@@ -16,12 +16,25 @@ from spdnet.nn import (
 
 
 class SPDNet(nn.Module):
-    """Covariances (batch, [n_bands,] n_chans, n_chans) to logits (Huang and Van Gool, 2017).
+    """Covariances ``(batch, [n_bands,] n_chans, n_chans)`` to logits ``(batch, n_outputs)``.
 
-    One block of BiMap, optional batch norm and ReEig for each size in ``dims``; then LogEig, the
-    triangle and a linear layer. With ``n_bands``, each band has its own BiMaps.
+    X ↦ A vec(log(Wₖᵀ ⋯ ReEig(W₁ᵀ X W₁) ⋯ Wₖ)) + b: a block of `BiMap`, optional batch norm and
+    `ReEig` for each size in ``dims``; then `LogEig`, the upper triangle and a linear layer.
+    Huang and Van Gool (2017), A Riemannian network for SPD matrix learning.
 
-    >>> import torch
+    Args:
+        n_chans: the size of the input matrices.
+        n_outputs: the number of logits.
+        dims: the size of each BiMap's output.
+        batch_norm: whether a `RiemannianBatchNorm` follows each BiMap (Brooks et al., 2019).
+        n_bands: the number of matrices in a trial, each with its own BiMaps; None for one matrix
+            and no such axis.
+        floor: the least eigenvalue, as a share of the matrix's mean eigenvalue.
+
+    Attributes:
+        features: the layers from matrices to tangent vectors.
+        head: the linear layer.
+
     >>> SPDNet(8, 3, dims=(6, 4))(torch.eye(8).expand(5, 8, 8)).shape
     torch.Size([5, 3])
     """

@@ -32,7 +32,15 @@ def warm_start(
     A `BiMap` that narrows keeps the directions in which the classes differ most: on recentred
     covariances, the common spatial patterns. A batch norm takes the statistics of all of X. A
     linear layer becomes an `LDA` with the given ``shrinkage``. Other layers, and frozen ones, keep
-    their weights. ``y`` holds class indices from 0, and ``domain`` is passed on to the network.
+    their weights.
+
+    Args:
+        network: a module that returns a logit for each class.
+        X: the network's input ``(N, ...)``.
+        y: the class indices ``(N,)``, counted from 0.
+        domain: each trial's domain ``(N,)``, for a network that takes one.
+        sample_weight: each trial's weight ``(N,)``; None weighs them alike.
+        shrinkage: of the discriminant's covariance towards the identity, from 0 to 1.
 
     >>> from spdnet.models import SPDNet
     >>> X = torch.diag_embed(torch.tensor([[1.0, 1, 1], [2, 1, 1], [1, 1, 8], [2, 1, 9]]))
