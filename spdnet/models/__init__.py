@@ -1,10 +1,9 @@
 """Networks that return logits."""
 
 from spdnet._core.pickles import publish
+from spdnet.models._cspnets import GraphCSPNet, TensorCSPNet
 from spdnet.models._diagonal_net import DiagonalNet
-from spdnet.models._graph_cspnet import GraphCSPNet
 from spdnet.models._spdnet import SPDNet
-from spdnet.models._tensor_cspnet import TensorCSPNet
 from spdnet.models._tsmnet import TSMNet
 from spdnet.models._warm_start import warm_start
 

@@ -7,11 +7,21 @@ from spdnet.nn import BiMap, Covariance, DomainBatchNorm, Linear, ReEig, Vectori
 
 
 class TSMNet(nn.Module):
-    """Trials (batch, n_chans, times) and their domains to logits (Kobler et al., 2022).
+    """Trials ``(batch, n_chans, times)`` and their domains to logits (Kobler et al., 2022).
 
     A temporal and a spatial convolution, covariance, BiMap, ReEig, `DomainBatchNorm`, LogEig and a
-    linear layer. Without ``domain``, trials are taken to be from the domain last given to `adapt`.
-    With few channels, the BiMap narrows to the number of independent filtered signals.
+    linear layer. The call is ``network(X, domain)``, where ``domain`` ``(batch,)`` numbers the
+    sessions from 0. Without it, the trials are taken to be from the domain last given to `adapt`.
+
+    Args:
+        n_chans: the number of channels.
+        n_outputs: the number of classes.
+        n_domains: the number of training domains.
+        n_temporal: the number of temporal filters.
+        kernel_size: their length in samples.
+        n_spatial: the number of spatial filters, each of which spans all the temporal ones.
+        n_features: the size of the matrices after the BiMap, cut to the number of independent
+            filtered signals.
 
     >>> TSMNet(8, 3, n_domains=2)(torch.randn(4, 8, 100), torch.tensor([0, 0, 1, 1])).shape
     torch.Size([4, 3])
@@ -62,5 +72,10 @@ class TSMNet(nn.Module):
 
     @torch.no_grad()
     def adapt(self, X: Tensor, *, online: bool = False) -> None:
-        """Fit a new domain on its unlabelled trials; with ``online``, add them to earlier ones."""
+        """Fit the statistics of a new domain.
+
+        Args:
+            X: its unlabelled trials, ``(N, n_chans, times)``.
+            online: join them to those of the earlier calls, rather than start another domain.
+        """
         self.norm.adapt(self._covariances(X), online=online)

@@ -1,18 +1,30 @@
+"""Learnt spatial filters: the congruence Wᵀ X W, and its diagonal."""
+
 import torch
 from torch import Tensor, nn
 
-from spdnet.linalg import congruence, mean_eigenvalue, product
-from spdnet.nn._manifolds import random_orthonormal, stiefel_parameter
-from spdnet.nn._shapes import admit, check_sizes
+from spdnet.geometry import check_output, diagonal_share, diagonalizer, express, log_diagonals
+from spdnet.linalg import check_matrices, congruence, mean_eigenvalue, product
+from spdnet.nn._manifolds import init_orthonormal, stiefel_parameter
+from spdnet.nn._shapes import as_matrices, check_sizes
 
 
 class BiMap(nn.Module):
-    """X ↦ Wᵀ X W, from (..., in, in) to (..., out, out) (Huang and Van Gool, 2017).
+    """X ↦ Wᵀ X W, from ``(..., in, in)`` to ``(..., out, out)``: learnt spatial filters.
 
-    W starts with orthonormal columns, and a geoopt optimizer keeps them so unless
-    ``orthogonal=False``. With ``depthwise=D``, the input is (..., D, in, in) and each of the D
-    matrices has its own W. To widen, X is first embedded as blockdiag(X, sI), where s is X's mean
-    eigenvalue, so that units do not matter.
+    To widen, X is first embedded as blockdiag(X, sI), where s is X's mean eigenvalue, so that units
+    do not matter. From Huang and Van Gool, "A Riemannian network for SPD matrix learning", 2017.
+
+    Args:
+        in_features: the size of the input matrices.
+        out_features: the size of the output matrices.
+        depthwise: D, for input ``(..., D, in, in)`` with a W for each of the D matrices.
+        orthogonal: whether W is a parameter on the Stiefel manifold, whose columns a Riemannian
+            optimizer keeps orthonormal. They start so in either case.
+        device, dtype: of the parameters, as for any torch layer.
+
+    Attributes:
+        weight: W, of shape ``([D,] max(in, out), out)``.
 
     >>> BiMap(8, 3)(torch.eye(8).expand(5, 8, 8)).shape
     torch.Size([5, 3, 3])
@@ -38,12 +50,12 @@ class BiMap(nn.Module):
         self.weight = stiefel_parameter(weight) if orthogonal else nn.Parameter(weight)
         self.reset_parameters()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
-        self.weight.copy_(random_orthonormal(self.weight))
+        """Draw new orthonormal columns."""
+        init_orthonormal(self.weight)
 
     def forward(self, X: Tensor) -> Tensor:
-        X = admit(X, self.in_features, () if self.depthwise is None else (self.depthwise,))
+        X = as_matrices(X, self.in_features, self.weight.shape[:-2])
         W = self.weight.to(X.dtype)
         if self.out_features <= self.in_features:
             return congruence(X, W)
@@ -56,3 +68,82 @@ class BiMap(nn.Module):
             f"{self.in_features}, {self.out_features}, depthwise={self.depthwise}, "
             f"orthogonal={self.orthogonal}"
         )
+
+
+class DiagonalAJD(nn.Module):
+    """X ↦ log diag(Uᵀ X U), from ``(..., n, n)`` to ``(..., n)``, with no eigendecomposition.
+
+    U is orthogonal, and a Riemannian optimizer keeps it so. It is random until `initialize` sets it
+    to the training set's common eigenspace, by approximate joint diagonalization (AJD) as in
+    Kalaganis et al.
+
+    Args:
+        num_features: n, the size of the matrices.
+        output: ``"log_diagonal"``; ``"diagonal"``, without the logarithm; or ``"reconstruction"``,
+            the matrices U diag(Uᵀ X U) Uᵀ.
+        depthwise: D, for input ``(..., D, n, n)`` with a U for each of the D matrices.
+        device, dtype: of the parameters, as for any torch layer.
+
+    Attributes:
+        weight: U, of shape ``([D,] n, n)``.
+
+    >>> X = torch.tensor([[[2.0, 1.0], [1.0, 2.0]]])
+    >>> layer = DiagonalAJD(2, output="diagonal")
+    >>> layer.initialize(X)
+    >>> layer(X).detach()
+    tensor([[3.0000, 1.0000]])
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        output: str = "log_diagonal",
+        *,
+        depthwise: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_sizes(num_features=num_features, depthwise=1 if depthwise is None else depthwise)
+        check_output(output)
+        self.num_features, self.output, self.depthwise = num_features, output, depthwise
+        shape = (*(() if depthwise is None else (depthwise,)), num_features, num_features)
+        self.weight = stiefel_parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw new orthonormal columns."""
+        init_orthonormal(self.weight)
+
+    @torch.no_grad()
+    def initialize(self, X: Tensor, subsample: int | None = None) -> None:
+        """Set U by joint diagonalization.
+
+        Args:
+            X: the training matrices, ``(N, [D,] n, n)``.
+            subsample: how many of them to use; None for all.
+        """
+        X = as_matrices(X, self.num_features, self.weight.shape[:-2])
+        check_matrices(X, definite=False)
+        sets = X.reshape(-1, *self.weight.shape).movedim(0, -3)
+        self.weight.copy_(diagonalizer(sets, subsample=subsample))
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = as_matrices(X, self.num_features, self.weight.shape[:-2])
+        U = self.weight.to(X.dtype)
+        return express(log_diagonals(X, U), U, self.output)
+
+    def penalty(self, X: Tensor) -> Tensor:
+        """The mean share of energy off the diagonal of Uᵀ X U, to add to a loss.
+
+        Args:
+            X: matrices ``(..., [D,] n, n)``.
+
+        Returns:
+            A scalar from 0 to 1.
+        """
+        X = as_matrices(X, self.num_features, self.weight.shape[:-2])
+        return 1 - diagonal_share(congruence(X, self.weight.to(X.dtype))).mean()
+
+    def extra_repr(self) -> str:
+        return f"{self.num_features}, output={self.output!r}, depthwise={self.depthwise}"

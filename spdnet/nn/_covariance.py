@@ -2,14 +2,19 @@
 
 from torch import Tensor, nn
 
-from spdnet.nn._shapes import admit
+from spdnet.nn._shapes import as_matrices
 from spdnet.signal import check_estimator, covariance, shrink
 
 
 class Covariance(nn.Module):
-    """Signals (..., channels, times) to their covariances, as `spdnet.signal.covariance` does.
+    """Signals ``(..., channels, times)`` to their covariances ``(..., channels, channels)``.
 
-    >>> import torch
+    The sample covariance is Z Zᵀ / times, where Z is the signal less each channel's mean.
+
+    Args:
+        estimator: ``"scm"`` for that; ``"lwf"`` (Ledoit and Wolf, 2004) or ``"oas"`` (Chen et al.,
+            2010) to shrink it by an amount estimated from each trial.
+
     >>> Covariance("oas")(torch.randn(5, 3, 100)).shape
     torch.Size([5, 3, 3])
     """
@@ -27,9 +32,13 @@ class Covariance(nn.Module):
 
 
 class Shrinkage(nn.Module):
-    """X ↦ (1 − a) X + a (tr X / n) I, which makes a singular covariance (..., n, n) definite.
+    """X ↦ (1 − a) X + a (tr X / n) I, which makes a singular covariance ``(..., n, n)`` definite.
 
-    >>> import torch
+    The target is that of Ledoit and Wolf, 2004.
+
+    Args:
+        amount: a, from 0 to 1.
+
     >>> Shrinkage(0.5)(torch.diag(torch.tensor([0.0, 4.0]))).diagonal().round(decimals=3)
     tensor([1., 3.])
     """
@@ -41,7 +50,7 @@ class Shrinkage(nn.Module):
         self.amount = amount
 
     def forward(self, X: Tensor) -> Tensor:
-        return shrink(admit(X), self.amount)
+        return shrink(as_matrices(X), self.amount)
 
     def extra_repr(self) -> str:
         return str(self.amount)

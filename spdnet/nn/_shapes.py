@@ -6,7 +6,7 @@ from spdnet._core.tensors import promote
 from spdnet.linalg import check_square
 
 
-def admit(X: Tensor, size: int | None = None, leading: tuple[int, ...] = ()) -> Tensor:
+def as_matrices(X: Tensor, size: int | None = None, leading: tuple[int, ...] = ()) -> Tensor:
     """X in float32 or float64, if its shape is (..., *leading, size, size)."""
     check_square(X, size)
     if leading and X.shape[-2 - len(leading) : -2] != leading:

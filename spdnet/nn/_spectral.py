@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from spdnet.linalg import clamp, coupled_roots, exp, log, mean_eigenvalue
-from spdnet.nn._shapes import admit
+from spdnet.nn._shapes import as_matrices
 
 
 class _Floored(nn.Module):
@@ -23,11 +23,12 @@ class _Floored(nn.Module):
 
 
 class ReEig(_Floored):
-    """X ↦ U max(Λ, ε) Uᵀ for X = U Λ Uᵀ of shape (..., n, n) (Huang and Van Gool, 2017).
+    """X ↦ U max(Λ, ε) Uᵀ for X = U Λ Uᵀ of shape ``(..., n, n)`` (Huang and Van Gool, 2017).
 
-    ε is ``floor`` times X's mean eigenvalue, or ``floor`` itself with ``relative=False``.
+    Args:
+        floor: ε, as a share of X's mean eigenvalue.
+        relative: False makes ``floor`` ε itself, as in the paper; the unit then matters.
 
-    >>> import torch
     >>> ReEig(0.5)(torch.diag(torch.tensor([0.0, 4.0]))).diagonal().round(decimals=3)
     tensor([1., 4.])
     """
@@ -36,16 +37,17 @@ class ReEig(_Floored):
         super().__init__(floor, relative)
 
     def forward(self, X: Tensor) -> Tensor:
-        X = admit(X)
+        X = as_matrices(X)
         return clamp(X, self._floor_of(X))
 
 
 class LogEig(_Floored):
-    """X ↦ U log(Λ) Uᵀ for positive definite X of shape (..., n, n).
+    """X ↦ U log(Λ) Uᵀ for definite X = U Λ Uᵀ of shape ``(..., n, n)`` (Huang and Van Gool, 2017).
 
-    With a ``floor``, it does the work of a `ReEig` before it in the same decomposition.
+    Args:
+        floor: if not 0, the layer first does the work of `ReEig`, in the same decomposition.
+        relative: whether ``floor`` is a share of X's mean eigenvalue, or an eigenvalue itself.
 
-    >>> import torch
     >>> LogEig()(torch.e * torch.eye(2)).diagonal().round(decimals=3)
     tensor([1., 1.])
     """
@@ -54,21 +56,28 @@ class LogEig(_Floored):
         super().__init__(floor, relative)
 
     def forward(self, X: Tensor) -> Tensor:
-        X = admit(X)
+        X = as_matrices(X)
         return log(X, self._floor_of(X) if self.floor else None)
 
 
 class ExpEig(nn.Module):
-    """X ↦ U exp(Λ) Uᵀ for symmetric X of shape (..., n, n): the inverse of `LogEig`."""
+    """X ↦ U exp(Λ) Uᵀ for symmetric X = U Λ Uᵀ of shape ``(..., n, n)``: the inverse of `LogEig`.
+
+    >>> ExpEig()(torch.zeros(2, 2)).diagonal().round(decimals=3)
+    tensor([1., 1.])
+    """
 
     def forward(self, X: Tensor) -> Tensor:
-        return exp(admit(X))
+        return exp(as_matrices(X))
 
 
 class NewtonSchulzSqrt(nn.Module):
-    """X ↦ X^½ for positive definite X (..., n, n), by `spdnet.linalg.newton_schulz`.
+    """X ↦ X^½ for definite X ``(..., n, n)``, by matrix products alone (Li et al., 2018).
 
-    >>> import torch
+    Args:
+        steps: of the coupled Newton–Schulz iteration. None takes enough for any condition number
+            that the dtype can hold.
+
     >>> NewtonSchulzSqrt()(9 * torch.eye(2)).diagonal().round(decimals=3)
     tensor([3., 3.])
     """
@@ -78,7 +87,7 @@ class NewtonSchulzSqrt(nn.Module):
         self.steps = steps
 
     def forward(self, X: Tensor) -> Tensor:
-        return coupled_roots(admit(X), self.steps)[0]
+        return coupled_roots(as_matrices(X), self.steps)[0]
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"

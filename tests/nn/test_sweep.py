@@ -113,7 +113,7 @@ def test_copies_predict_the_same_and_stay_on_their_manifolds(name):
 
 
 def test_importing_the_layers_loads_no_framework():
-    heavy = {"lightning", "hydra", "mne", "moabb", "matplotlib", "numba", "sklearn"}
+    heavy = {"lightning", "hydra", "mne", "moabb", "matplotlib", "numba", "sklearn", "geoopt"}
     code = "import sys, spdnet.nn; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert heavy & set(run.stdout.split()) == set()
