@@ -10,7 +10,7 @@ from spdnet.nn import (
     ReEig,
     RiemannianBatchNorm,
     Vectorize,
-    admit,
+    as_matrices,
     check_sizes,
 )
 
@@ -65,5 +65,5 @@ class SPDNet(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         if self.n_bands is None:
-            return self.head(self.features(admit(X, self.n_chans)))
-        return self.head(self.features(admit(X, self.n_chans, (self.n_bands,))).flatten(-2))
+            return self.head(self.features(as_matrices(X, self.n_chans)))
+        return self.head(self.features(as_matrices(X, self.n_chans, (self.n_bands,))).flatten(-2))
