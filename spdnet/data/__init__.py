@@ -5,11 +5,9 @@ MNE, MOABB and pandas are imported only when a reader needs them.
 
 from spdnet._core.matching import match_channels
 from spdnet._core.pickles import publish
-from spdnet.data._arrays import load_arrays
-from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
-from spdnet.data._load import load, load_input, paradigm_of
+from spdnet.data._load import load, load_input, load_recordings, paradigm_of
+from spdnet.data._readers import ARRAY_SUFFIXES, load_arrays, open_variables
 from spdnet.data._recipe import PARADIGMS, check_paradigm, names, number
-from spdnet.data._recordings import load_recordings
 from spdnet.data._simulation import simulate
 from spdnet.data._splits import Fold, check_two_classes, folds, hold_out, validation_split
 from spdnet.data._summary import check_usable, summarize

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,32 @@ from typing import Any
 import numpy as np
 
 from spdnet._core.messages import listing, naming
-from spdnet.data._arrays import find_signals, load_arrays, read_arrays
-from spdnet.data._containers import ARRAY_SUFFIXES, open_variables
-from spdnet.data._files import RECORDING_SUFFIXES, Paths, find_files, has_suffix
-from spdnet.data._identity import identify
-from spdnet.data._joining import join
-from spdnet.data._recipe import Recipe, check_keys, check_paradigm, names, number
-from spdnet.data._recordings import read_recordings, repeat_recipe
+from spdnet.data._epochs import Collector, join
+from spdnet.data._readers import (
+    ARRAY_SUFFIXES,
+    RECORDING_SUFFIXES,
+    Paths,
+    find_files,
+    find_signals,
+    has_suffix,
+    identify,
+    keep_subjects,
+    load_arrays,
+    open_moabb,
+    open_variables,
+    read_arrays,
+    read_recording,
+)
+from spdnet.data._recipe import (
+    PARADIGMS,
+    Recipe,
+    check_keys,
+    check_paradigm,
+    chosen,
+    fill_in,
+    names,
+    number,
+)
 from spdnet.data._simulation import simulate
 from spdnet.data._summary import check_usable
 from spdnet.data._trials import Trials, labels_of
@@ -33,7 +53,16 @@ def load(
 ) -> Trials:
     """The labelled, checked trials that a mapping like those in ``configs/data`` describes.
 
-    The keyword arguments stand in for keys that the mapping leaves out or at "auto".
+    Args:
+        config: ``name`` ("simulated", "recordings", "arrays" or "moabb") and that source's keys.
+        paradigm: used if ``config`` names none.
+        band: ``(low, high)`` in Hz. Like the next two, it applies to recordings only, and stands in
+            for a key that ``config`` leaves out or at "auto".
+        window: ``(start, stop)`` in seconds after the event.
+        margin: seconds kept on both sides of the window.
+
+    Returns:
+        The trials, with their labels.
 
     >>> load({"name": "simulated", "n_trials": 8})
     Trials(8 trials, 64 channels, 192 samples)
@@ -43,11 +72,13 @@ def load(
     options["paradigm"] = options.get("paradigm") or paradigm
     defaults = {"band": band, "window": window, "margin": margin}
     if name == "recordings":
-        return read_recordings(options, defaults)
+        return _read_recordings(options, defaults)
     if name == "moabb":
-        from spdnet.data._moabb import read_moabb
-
-        return read_moabb(options, defaults)
+        dataset, notes = open_moabb(options), list[str]()
+        collector = Collector(dataset.recipe(defaults, notes), notes)
+        for run in dataset.runs(collector.recipe, notes):
+            collector.add(*run)
+        return collector.finish(str(dataset.name), dataset.paradigm)
     if name not in _SOURCES:
         raise ValueError(f"Unknown data source {name!r}. Choose one of {listing(_SOURCES)}.")
     paradigm = check_paradigm(options.pop("paradigm"))
@@ -61,9 +92,7 @@ def load(
 def paradigm_of(config: Mapping[str, Any]) -> str | None:
     """The paradigm that a data config states or implies, without reading any data."""
     if config.get("name") == "moabb":
-        from spdnet.data._moabb import dataset_paradigm
-
-        return dataset_paradigm(config)
+        return open_moabb(config).paradigm
     return check_paradigm(config.get("paradigm"))
 
 
@@ -108,10 +137,26 @@ def load_input(
 ) -> Trials:
     """The trials that a trained model is to predict: arrays, or recordings cut as in training.
 
-    ``recipe``, ``ch_names`` (or their number) and ``sfreq`` describe the model's training data.
-    They pick and resample the channels of recordings, and settle the axis order of arrays.
-    ``events`` replaces the recipe's; the other arguments are those of ``load_arrays``. Labels are
-    optional, and the values are not checked.
+    Args:
+        path: a file, a folder, a pattern, or a list of them.
+        recipe: ``Trials.recipe`` of the training data. Without it, only arrays can be read.
+        ch_names: the model's channels, or their number. They pick the channels of recordings, and
+            settle the axis order of arrays.
+        sfreq: the model's rate in Hz, to which recordings are resampled.
+        events: used in place of the recipe's.
+        axes: as in `load_arrays`.
+        variable: as in `load_arrays`.
+        labels: as in `load_arrays`.
+        mmap: as in `load_arrays`.
+
+    Returns:
+        The trials. They may lack labels, and their values are not checked.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/new.npy", np.ones((5, 3, 100)))
+    ...     load_input(folder, ch_names=3)
+    Trials(5 trials, 3 channels, 100 samples)
     """
     notes: list[str] = []
     groups = RECORDING_SUFFIXES if recipe else (ARRAY_SUFFIXES, *RECORDING_SUFFIXES[:2])
@@ -135,10 +180,74 @@ def load_input(
     changes["events"] = events or recipe.get("events")
     if ch_names is not None and not isinstance(ch_names, int):
         changes |= {"channels": list(ch_names), "exclude": None}
-    return repeat_recipe(path, Recipe.checked({**recipe, **changes}), recipe.get("sfreq"))
+    return _repeat_recipe(path, Recipe.checked({**recipe, **changes}), recipe.get("sfreq"))
 
 
 def _is_continuous(file: Path) -> bool:
     with naming(file):
         stored = find_signals(open_variables(file))
     return stored is not None and stored.shape[0] != stored.shape[1]
+
+
+def load_recordings(
+    path: Paths,
+    events: Mapping[Any, Any] | Sequence[Any] | None = None,
+    *,
+    paradigm: str | None = None,
+    **options: Any,
+) -> Trials:
+    """Filter and cut EDF, BDF, GDF, BrainVision, EEGLAB, FIF, BIDS, CSV or matrix recordings.
+
+    Args:
+        path: a file, a folder, a pattern, a BIDS root, or a list of them.
+        events: the class of each event, ``{"T1": "left"}`` or ``["T1:left"]``. Without it, the
+            error lists the events found.
+        paradigm: "motor_imagery", "ssvep" or "p300", which sets the default band and window.
+        options: the other keys of ``configs/data/recordings.yaml``, such as ``band=(8, 30)``,
+            ``window=(0.5, 2.5)`` and ``channels=["C3", "C4"]``.
+
+    Returns:
+        Trials ``(N, channels, times)`` in volts, by file and then by time, with their ``recipe``.
+
+    >>> import tempfile
+    >>> data, stim = np.random.default_rng(0).normal(size=(3, 900)), np.zeros(900)
+    >>> stim[[100, 400]] = 1, 2
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/session.npz", data=data, stim=stim, sfreq=100)
+    ...     load_recordings(folder, {1: "left", 2: "right"}, window=(0, 2))
+    Trials(2 trials, 3 channels, 201 samples)
+    """
+    return _read_recordings({"path": path, "events": events, "paradigm": paradigm, **options}, {})
+
+
+def _read_recordings(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> Trials:
+    options, notes = dict(config), list[str]()
+    path, include = options.pop("path", None), names(options.pop("include", None))
+    patterns = options.pop("subject_pattern", None), options.pop("session_pattern", None)
+    subjects = names(options.pop("subjects", None))
+    paradigm = check_paradigm(options.pop("paradigm", None))
+    recipe = Recipe.checked(fill_in(options, defaults, PARADIGMS[paradigm or "motor_imagery"]))
+
+    files = find_files(path, RECORDING_SUFFIXES, include, notes)
+    identities = identify(files, *patterns)
+    wanted = keep_subjects([subject for subject, _ in identities], subjects)
+    collector = Collector(recipe, notes, own_window=not chosen(options, "window"))
+    for file, identity in itertools.compress(zip(files, identities, strict=True), wanted):
+        collector.add(str(file), read_recording(file, recipe, notes), *identity)
+    if sum(wanted) > 1:
+        read = (file.name for file in itertools.compress(files, wanted))
+        notes.insert(0, f"Read {sum(wanted)} files: {listing(read, 6)}.")
+    return collector.finish(listing(names(path) or (), 3), paradigm)
+
+
+def _repeat_recipe(path: Paths, recipe: Recipe, assumed_sfreq: float | None) -> Trials:
+    """New recordings cut as the training data was. They need not hold every class."""
+    notes: list[str] = []
+    files = find_files(path, RECORDING_SUFFIXES, None, notes)
+    collector = Collector(recipe, notes, training=False)
+    for file, identity in zip(files, identify(files), strict=True):
+        recording = read_recording(file, recipe, notes, assumed_sfreq)
+        if recipe.resample and recording.sfreq != recipe.resample:
+            notes.append(f"Resampled from {recording.sfreq:g} to {recipe.resample:g} Hz.")
+        collector.add(str(file), recording, *identity)
+    return collector.finish(listing(names(path) or (), 3), None)

@@ -14,9 +14,20 @@ PROTOCOLS = ("within_session", "cross_session", "cross_subject")
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Indices of training and test trials. ``subject`` and ``session`` name the tested ones.
+    """The training and test trials of one fold of an evaluation.
 
-    ``session`` is "all" when a whole subject is tested. ``index`` counts the folds of one session.
+    Args:
+        subject: the tested subject.
+        session: the tested session, or "all" when a whole subject is tested.
+        index: counts the folds of one session, from 0.
+        train: indices of the training trials, ``(n_train,)``.
+        test: indices of the test trials, ``(n_test,)``.
+
+    Attributes:
+        subject, session, index, train, test: as given.
+
+    >>> print(Fold("1", "2", 0, np.array([0, 1]), np.array([2])))
+    subject 1, session 2, fold 0
     """
 
     subject: str
@@ -30,7 +41,15 @@ class Fold:
 
 
 def hold_out(y: np.ndarray, fraction: float = 0.2, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted indices ``(train, test)``, with ``fraction`` of each class, at least one, held out.
+    """A stratified split, with at least one trial of each class on either side.
+
+    Args:
+        y: a label for each trial, ``(N,)``.
+        fraction: the share of each class to hold out.
+        seed: fixes the choice.
+
+    Returns:
+        Sorted indices ``(train, test)``.
 
     >>> hold_out(np.array(["a"] * 5 + ["b"] * 5))[1]
     array([2, 9])
@@ -45,7 +64,19 @@ def hold_out(y: np.ndarray, fraction: float = 0.2, seed: int = 0) -> tuple[np.nd
 def validation_split(
     y: np.ndarray, fraction: float = 0.2, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Like ``hold_out``, but a class of one trial stays in training, and ``fraction`` may be 0."""
+    """Like `hold_out`, but a class of one trial stays in training, and ``fraction`` may be 0.
+
+    Args:
+        y: a label for each trial, ``(N,)``.
+        fraction: the share of each class to hold out.
+        seed: fixes the choice.
+
+    Returns:
+        Sorted indices ``(train, validation)``.
+
+    >>> validation_split(np.array(["a"] * 5 + ["rare"]))[1]
+    array([2])
+    """
     if not 0 <= fraction < 1:
         raise ValueError(f"The validation fraction must lie in [0, 1), got {fraction}.")
     rng = np.random.default_rng(seed)
@@ -64,6 +95,16 @@ def folds(
     - "within_session": scikit-learn's ``StratifiedKFold(n_splits, shuffle)`` in each session.
     - "cross_session": each session in turn is tested; the subject's other sessions train.
     - "cross_subject": each subject in turn is tested; the other subjects train.
+
+    Args:
+        trials: with labels, subjects and sessions.
+        protocol: one of those above.
+        n_splits: the number of folds within a session.
+        shuffle: whether a session's trials are shuffled before they are dealt into folds.
+        seed: fixes the shuffle.
+
+    Returns:
+        The folds, by subject and then by session, in natural order.
 
     >>> trials = Trials(np.ones((4, 1, 9)), np.array([0, 1, 0, 1]), subject=np.array([1, 1, 2, 2]))
     >>> [(fold.subject, fold.test.tolist()) for fold in folds(trials, "cross_subject")]

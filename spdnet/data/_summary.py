@@ -1,4 +1,4 @@
-"""What was loaded, in a few lines, and the check that every trial is fit to train on."""
+"""What was loaded, in a few lines, and the check that every trial can be trained on."""
 
 import math
 
@@ -13,6 +13,12 @@ _NEARLY_SINGULAR = 1e-5
 
 def summarize(trials: Trials) -> list[str]:
     """Trials for each class, channels, rank, flat channels, and what the reader did about faults.
+
+    Args:
+        trials: signals or covariances, with or without labels.
+
+    Returns:
+        Lines of text for the user.
 
     >>> from spdnet.data import simulate
     >>> summarize(simulate(10))[0]

@@ -15,10 +15,11 @@ def _unknown() -> np.ndarray:
 class Trials:
     """Labelled trials, or their covariances, and what is known about them.
 
-    Attributes:
+    Args:
         X: signals ``(N, channels, times)`` or covariances ``(N, n, n)``. Recordings are in volts.
         y: a label for each trial (integers, floats or words), or None.
-        subject, session: a name for each trial; one name stands for all, and the default is "1".
+        subject: a name for each trial; one name stands for all, and the default is "1".
+        session: likewise.
         sfreq: the sampling rate in Hz, if known.
         ch_names: the channel names, if known.
         is_covariance: whether ``X`` holds covariances.
@@ -28,6 +29,9 @@ class Trials:
         paradigm: "motor_imagery", "ssvep" or "p300", if the source knows.
         recipe: how recordings were filtered and cut, as plain JSON, for repeating at prediction.
         notes: what the reader did or left out, in sentences for the user.
+
+    Attributes:
+        n_chans: the number of channels. Each argument is an attribute too.
 
     >>> trials = Trials(np.zeros((4, 2, 100)), np.array(["a", "b", "a", "b"]), sfreq=100.0)
     >>> trials[trials.y == "a"]

@@ -11,8 +11,7 @@ from moabb.datasets import PhysionetMI, download
 from moabb.paradigms import LeftRightImagery
 from numpy.testing import assert_allclose
 
-from spdnet.data import load, load_recordings
-from spdnet.data._load import paradigm_of
+from spdnet.data import load, load_recordings, paradigm_of
 
 PHYSIONET = {"name": "moabb", "dataset": "PhysionetMI", "subjects": [1]}
 pytestmark = pytest.mark.filterwarnings("ignore")

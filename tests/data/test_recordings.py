@@ -150,7 +150,7 @@ def test_channels_are_picked_and_excluded(make_raw, save):
     assert read(path, exclude=["CZ"]).ch_names == ("C3", "C4")
 
 
-def test_unfit_trials_are_dropped_and_counted(make_raw, save):
+def test_bad_trials_are_dropped_and_counted(make_raw, save):
     raw = make_raw()
     raw[0, 4 * 128 + 5] = np.nan
     raw[:, 6 * 128 : 7 * 128 + 1] = 0

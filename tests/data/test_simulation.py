@@ -9,7 +9,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from spdnet.data import _head, load, simulate
+from spdnet.data import _simulation, load, simulate
 
 
 def peer_accuracy(trials):
@@ -27,19 +27,22 @@ def test_without_alpha_nothing_gives_the_class_away():
 
 
 def test_lead_field_is_that_of_mnes_sphere_model():
-    sensors, radius = _head.electrodes(), _head.RADII[-1]
+    sensors, radius = _simulation.electrodes(), _simulation.RADII[-1]
     directions = np.array(list(sensors.values()))
-    positions = 0.07 * _head.spread_over_cortex(12)
+    positions = 0.07 * _simulation.spread_over_cortex(12)
     moments = np.random.default_rng(0).standard_normal((12, 3))
     places = dict(zip(sensors, radius * directions, strict=True))
     info = mne.create_info(list(sensors), 128, "eeg")
     info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
-    shells = {"relative_radii": np.divide(_head.RADII, radius), "sigmas": _head.CONDUCTIVITIES}
+    shells = {
+        "relative_radii": np.divide(_simulation.RADII, radius),
+        "sigmas": _simulation.CONDUCTIVITIES,
+    }
     sphere = mne.make_sphere_model((0, 0, 0), radius, **shells)
     sources = mne.setup_volume_source_space(pos={"rr": positions, "nn": positions})
     gain = mne.make_forward_solution(info, None, sources, sphere)["sol"]["data"]
     expected = (gain.reshape(64, 12, 3) * moments).sum(-1)
-    error = _head.lead_field(directions, positions, moments) - expected
+    error = _simulation.lead_field(directions, positions, moments) - expected
     assert np.linalg.norm(error) < 2e-3 * np.linalg.norm(expected)  # MNE approximates the series
 
 

@@ -1,4 +1,4 @@
-"""From one recording to its trials: filter each unbroken stretch, cut, and drop what is unfit."""
+"""From one recording to its epochs: filter each unbroken stretch, cut, and drop the bad ones."""
 
 import functools
 import itertools
@@ -8,9 +8,8 @@ import numpy as np
 
 from spdnet._core.limits import check_size
 from spdnet._core.matching import rate_ratio, resample
-from spdnet.data._events import named_by
+from spdnet.data._readers import Recording, named_by
 from spdnet.data._recipe import Recipe
-from spdnet.data._recording import Recording
 from spdnet.data._trials import Trials
 
 _CHANNELS_AT_ONCE = 16
@@ -34,12 +33,12 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
 
     starts, stops = (onsets + round(edge * original) for edge in recipe.window)
     stretches = _stretches(recording, round(recipe.skip * original))
-    fit = _find_fit(recording, recipe, stretches, starts, stops, dropped)
-    shape = (int(fit.sum()), len(data), last - first + 1 + 2 * margin)
+    kept = _find_usable(recording, recipe, stretches, starts, stops, dropped)
+    shape = (int(kept.sum()), len(data), last - first + 1 + 2 * margin)
     check_size(shape, 4, "The set of trials")
     # Without a high-pass, an electrode's offset would use up single precision.
     X = np.empty(shape, np.float32 if recipe.band and recipe.band[0] else np.float64)
-    starts, ratio = starts[fit], float(rate_ratio(original, sfreq))
+    starts, ratio = starts[kept], float(rate_ratio(original, sfreq))
     check_size((len(data), data.shape[1] * ratio), 8, "The resampled recording")
     for begin, end in stretches:
         inside = np.flatnonzero((starts >= begin) & (starts < end))
@@ -50,7 +49,7 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
 
     trials = Trials(
         X,
-        labels[fit],
+        labels[kept],
         sfreq=sfreq,
         ch_names=tuple(recording.ch_names),
         tmin=(first - margin) / sfreq,
@@ -60,8 +59,8 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
         calm = _swing(trials, recording, margin) <= recipe.reject * 1e-6
         dropped[f"swinging by more than {recipe.reject:g} µV"] += int((~calm).sum())
         trials = trials[calm]
-        fit[np.flatnonzero(fit)] = calm
-    return trials, onsets[~fit]
+        kept[np.flatnonzero(kept)] = calm
+    return trials, onsets[~kept]
 
 
 def _label(
@@ -90,7 +89,7 @@ def _stretches(recording: Recording, skip: int) -> list[tuple[int, int]]:
     return [(int(a), int(b)) for a, b in itertools.pairwise(edges) if finite[a]]
 
 
-def _find_fit(
+def _find_usable(
     recording: Recording,
     recipe: Recipe,
     stretches: list[tuple[int, int]],
@@ -119,11 +118,11 @@ def _find_fit(
             "spanning a pause or missing values": ~whole,
         }
     faults |= {"overlapping a span marked bad": marked, "flat": np.array(flat, dtype=bool)}
-    fit = np.ones(len(starts), dtype=bool)
+    kept = np.ones(len(starts), dtype=bool)
     for cause, faulty in faults.items():
-        dropped[cause] += int((fit & faulty).sum())
-        fit &= ~faulty
-    return fit
+        dropped[cause] += int((kept & faulty).sum())
+        kept &= ~faulty
+    return kept
 
 
 def _take(signal: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from spdnet.data._containers import Refusal, Variable
+from spdnet.data._readers._variables import Refusal, Variable
 
 _LONGEST_WORD = 4096
 _OPAQUE = "is a MATLAB string, table or other object. Save numbers, or cellstr(...) for words."

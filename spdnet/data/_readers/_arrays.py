@@ -1,23 +1,35 @@
-"""Trials or covariances that are already cut, from NumPy, PyTorch and MATLAB files."""
+"""Trials or covariances that are already cut, from NumPy, PyTorch and MATLAB files.
+
+An axis order is written in letters: N trials, C channels, T times.
+"""
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from spdnet._core.limits import check_size
+from spdnet._core.inputs import holds_covariances
+from spdnet._core.limits import check_channels, check_size
 from spdnet._core.messages import fold, listing, naming
-from spdnet.data._axes import check_axes, infer_axes, to_standard_order
-from spdnet.data._containers import ARRAY_SUFFIXES, Variable, open_variables
-from spdnet.data._labels import NAMES, labels_beside, read_label_table, tidy_labels
+from spdnet.data._readers._labels import NAMES, labels_beside, read_label_table, tidy_labels
+from spdnet.data._readers._variables import (
+    ARRAY_SUFFIXES,
+    Variable,
+    as_damage,
+    npy_variable,
+    npz_variables,
+    torch_variables,
+)
 from spdnet.data._trials import Trials
 
 Variables = dict[str, Variable]
 _SIGNALS = ("data", "eeg", "signal", "signals", "x")
 _RATE_NAMES = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "fsample")
 _CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames")
+_REORDER = "If the axes are in another order, say so, as in axes=NTC."
+_SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")
 
 
 def load_arrays(
@@ -36,14 +48,25 @@ def load_arrays(
     The file holds ``X`` and optionally ``y``, ``subject``, ``session``, ``sfreq`` and ``ch_names``.
 
     Args:
+        path: the file.
         labels: a CSV or array file of labels, or the name of their variable. By default ``y``, or
             else a file such as ``labels.csv`` beside the data.
         variable: the name of the data, if it is not ``X`` and not the only 3-D array.
         axes: the stored order, such as "NCT" or "CCN" (N trials, C channels, T times). It is
             needed only where the shapes leave it open.
-        sfreq, ch_names: used in place of the file's.
+        sfreq: the rate in Hz, used in place of the file's.
+        ch_names: used in place of the file's.
         encoding: of a label file that is neither UTF-8 nor UTF-16.
         mmap: leave a .npy file on disk; ``X`` is then a read-only map in the stored dtype.
+
+    Returns:
+        Trials ``(N, channels, times)`` or covariances ``(N, n, n)``, neither filtered nor cut.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/trials.npz", X=np.ones((4, 3, 100)), y=[0, 1, 0, 1])
+    ...     load_arrays(f"{folder}/trials.npz")
+    Trials(4 trials, 3 channels, 100 samples)
     """
     return read_arrays(Path(path), labels, variable, axes, sfreq, ch_names, encoding, mmap)
 
@@ -83,6 +106,27 @@ def read_arrays(
             is_covariance="T" not in order,
             notes=tuple(notes),
         )
+
+
+def open_variables(path: Path, mmap: bool = False) -> dict[str, Variable]:
+    """The variables of a file. With ``mmap``, a .npy file reads as a memory map of any size."""
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise ValueError("It is a folder, not a file." if path.is_dir() else "No such file.")
+    if suffix not in ARRAY_SUFFIXES:
+        raise ValueError(f"Not an array file: the suffix must be one of {listing(ARRAY_SUFFIXES)}.")
+    with as_damage():
+        if suffix == ".mat":
+            from spdnet.data._readers._matlab import matlab_variables
+
+            found = matlab_variables(path)
+        elif suffix == ".npy":
+            found = [npy_variable(path, mmap)]
+        elif suffix == ".npz":
+            found = npz_variables(path)
+        else:
+            found = torch_variables(path)
+    return {variable.name: variable for variable in found}
 
 
 def find(variables: Variables, names: Sequence[str]) -> Variable | None:
@@ -151,9 +195,9 @@ def _read_data(
         n_labels, named = None if y is None else len(y), names is not None
         n_chans = model_chans if names is None else len(names)
         matlab = path.suffix.lower() == ".mat"
-        axes = infer_axes(stored.shape, read, n_labels, n_chans, matlab=matlab, named=named)
-    order = check_axes(axes, stored.shape)
-    return to_standard_order(read(), order), order
+        axes = _infer_axes(stored.shape, read, n_labels, n_chans, matlab=matlab, named=named)
+    order = _check_axes(axes, stored.shape)
+    return _to_standard_order(read(), order), order
 
 
 def _as_float(X: np.ndarray) -> np.ndarray:
@@ -216,3 +260,83 @@ def _read_label_file(
                 f"Give one for each trial, below the header label.{header}"
             )
     return columns
+
+
+def _to_standard_order(X: np.ndarray, axes: str) -> np.ndarray:
+    """A view of X as (N, C, T) or (N, C, C)."""
+    if "N" not in axes:
+        X, axes = X[None], f"N{axes}"
+    return X.transpose(sorted(range(3), key=lambda axis: "NCT".index(axes[axis])))
+
+
+def _check_axes(axes: object, shape: tuple[int, ...]) -> str:
+    order = str(axes).upper()
+    if "".join(sorted(order)) not in ("CNT", "CCN", "CT", "CC"):
+        raise ValueError(
+            f"axes={axes} is no axis order. Use N for trials, C for channels and T for times: "
+            "NCT, NTC, CTN or TCN for signals, NCC or CCN for covariances."
+        )
+    channels = {length for length, letter in zip(shape, order, strict=False) if letter == "C"}
+    if len(order) != len(shape) or len(channels) > 1:
+        raise ValueError(f"axes={order} does not fit an array of shape {shape}.")
+    check_channels(max(channels), _REORDER)
+    return order
+
+
+def _infer_axes(
+    shape: tuple[int, ...],
+    read: Callable[[], np.ndarray],
+    n_labels: int | None,
+    n_chans: int | None,
+    *,
+    matlab: bool,
+    named: bool,
+) -> str:
+    """The axis order, where the shape, the labels and the channel count leave no doubt.
+
+    Python formats are taken to be NCT unless something speaks against it; MATLAB files have no
+    such default. ``named`` says that ``n_chans`` comes from the file itself and not from a model.
+    """
+    if len(shape) == 3:
+        check_channels(min(shape))
+    # Only values tell covariances from signals. MATLAB drops a last axis of length 1.
+    for order in ("CC", "CCN", "NCC") if matlab else ("NCC", "CCN"):
+        sides = {length for length, axis in zip(shape, order, strict=False) if axis == "C"}
+        if len(order) == len(shape) and len(sides) == 1:
+            check_channels(max(sides), _REORDER)
+            if holds_covariances(_to_standard_order(read(), order)):
+                return order
+    if len(shape) != 3:
+        raise ValueError(
+            f"X has the shape {shape}, but must hold trials (N, channels, times) or covariances "
+            "(N, n, n). For a continuous recording, use data=recordings."
+        )
+
+    lengths = {order: dict(zip(order, shape, strict=True)) for order in _SIGNAL_ORDERS}
+    by_labels = [order for order in lengths if n_labels in (None, lengths[order]["N"])]
+    fits = [order for order in by_labels if n_chans in (None, lengths[order]["C"])]
+    if not by_labels:
+        raise ValueError(
+            f"There are {n_labels} labels, but X has the shape {shape}. Give one for each trial."
+        )
+    if not fits:
+        expected = "channel names" if named else "channels in the model"
+        raise ValueError(f"There are {n_chans} {expected}, but X has the shape {shape}.")
+    for order in fits if matlab else fits[:1]:
+        if order in ("NCT", "CTN") and lengths[order]["C"] == lengths[order]["T"]:
+            raise ValueError(
+                f"X has the shape {shape}, but its matrices are not symmetric, so they are no "
+                f"covariances. If they are signals, say axes={order}."
+            )
+    if not matlab and "NCT" in fits and (n_chans or shape[1] <= max(64, 2 * shape[2])):
+        return "NCT"
+    if len(fits) == 1 and (matlab or named):
+        return fits[0]
+    usual = [o for o in fits if o in ("NCT", "CTN") and lengths[o]["C"] < lengths[o]["T"]]
+    if len(usual) == 1 and (matlab or n_labels):
+        return usual[0]
+    options = (
+        "axes={} for {N} trials of {C} channels and {T} samples".format(order, **lengths[order])
+        for order in fits
+    )
+    raise ValueError(f"The axis order of X {shape} is unclear. Say {listing(options)}.")

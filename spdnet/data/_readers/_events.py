@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spdnet._core.messages import listing, naming
+from spdnet.data._readers._text import Table, decimal_mark, is_missing, parse_number, read_table
 from spdnet.data._recipe import event_name
-from spdnet.data._table import Table, decimal_mark, is_missing, parse_number, read_table
 
 SIDE_FILE = re.compile(
     r"(.*)([-_.](?:eve|annot)\.fif(?:\.gz)?|[-_. ](?:eve|events|markers)\.(?:csv|tsv|txt)|\.eve)",

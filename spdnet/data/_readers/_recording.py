@@ -7,7 +7,7 @@ import numpy as np
 
 from spdnet._core.matching import channel_key, match_channels
 from spdnet._core.messages import fold, listing
-from spdnet.data._events import Events
+from spdnet.data._readers._events import Events
 from spdnet.data._recipe import VOLTS, Recipe
 
 BRAIN_KINDS = ("eeg", "ecog", "seeg", "dbs", "csd", "grad", "mag", "hbo", "emg")

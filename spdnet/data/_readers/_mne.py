@@ -1,41 +1,47 @@
-"""Recordings in the formats that MNE reads, and in BIDS."""
+"""Recordings in the formats that MNE reads, and the tables that describe them in BIDS."""
 
 import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import mne
 import numpy as np
 
 from spdnet._core.limits import check_channels, check_size
-from spdnet._core.matching import match_channels
-from spdnet.data._bids import described_channels, sidecar
-from spdnet.data._containers import Refusal, as_damage
-from spdnet.data._events import Events, as_events, events_beside, marker_events, read_events
-from spdnet.data._headers import check_header
+from spdnet._core.matching import channel_key, match_channels
+from spdnet._core.messages import fold, naming
+from spdnet.data._readers._events import (
+    Events,
+    as_events,
+    events_beside,
+    marker_events,
+    read_events,
+)
+from spdnet.data._readers._recording import Recording, choose_channels, kind_by_name
+from spdnet.data._readers._text import is_missing, read_table
+from spdnet.data._readers._variables import Refusal, as_damage
 from spdnet.data._recipe import Recipe
-from spdnet.data._recording import Recording, choose_channels, kind_by_name
 
 _CUT_SHORT = re.compile(r"Invalid tag|tag directory missing|end of file", re.IGNORECASE)
 _LOST_EVENTS = re.compile(r"Omitted \d+ annotation")
 
 
 def read_with_mne(path: Path, recipe: Recipe, notes: list[str]) -> Recording:
-    check_header(path)
+    _check_header(path)
     with _quietly(path, notes), as_damage():
         source = _open(path, recipe.encoding)
     if isinstance(source, mne.BaseEpochs):
         return _from_epochs(source, recipe, notes)
-    kinds, bads = described_channels(path, source.ch_names, recipe.encoding, notes)
+    kinds, bads = _described_channels(path, source.ch_names, recipe.encoding, notes)
     recording = from_raw(source, recipe, notes, kinds)
     recording.bad_channels += bads
     if recipe.marker is not None:
         return recording
     context = recording.sfreq, source.first_samp, recipe.encoding, notes
-    table = sidecar(path, "events")
+    table = _sidecar(path, "events")
     beside = read_events(table, *context) if table else events_beside(path, *context)
     return recording.mark(beside, recipe) if beside else recording
 
@@ -149,3 +155,80 @@ def _from_epochs(epochs: Any, recipe: Recipe, notes: list[str]) -> Recording:
         bad_channels=list(epochs.info["bads"]),
         window=[first / sfreq, (first + X.shape[-1] - 1) / sfreq],
     )
+
+
+def _check_header(path: Path) -> None:
+    """What the header declares is checked before MNE allocates for it."""
+    suffix, size = path.suffix.lower(), path.stat().st_size
+    with path.open("rb") as file:
+        if suffix == ".vhdr":
+            stated = re.search(rb"NumberOfChannels\s*=\s*(\d{1,30})", file.read(2**16), re.I)
+            check_channels(int(stated[1]) if stated else 0)
+        elif suffix == ".gdf" and (head := file.read(256)).startswith(b"GDF"):
+            check_channels(int.from_bytes(head[252 : 256 if head[4:5] == b"1" else 254], "little"))
+        elif suffix in (".edf", ".bdf") and size < (declared := _edf_bytes(file, suffix)):
+            # MNE would read the part that is there, and lose the rest with only a warning.
+            raise ValueError(
+                f"It is truncated: its header declares {declared:,} bytes, but it has {size:,}. "
+                "Copy it again."
+            )
+
+
+def _edf_bytes(file: IO[bytes], suffix: str) -> int:
+    def number(place: int, length: int) -> int:
+        try:
+            file.seek(place)
+            return int(file.read(length).strip(b"\0"))
+        except (ValueError, OSError):
+            raise ValueError(
+                "It is truncated or not an EDF file: its header cannot be read. Copy it again."
+            ) from None
+
+    # A recorder that was never stopped leaves -1 records, and a file that is whole all the same.
+    n_records, n_signals = max(number(236, 8), 1), number(252, 4)
+    check_channels(n_signals)
+    samples = sum(number(256 + 216 * n_signals + 8 * i, 8) for i in range(n_signals))
+    return 256 * (n_signals + 1) + n_records * samples * (3 if suffix == ".bdf" else 2)
+
+
+def _sidecar(path: Path, suffix: str) -> Path | None:
+    """The recording's own or inherited ``*_suffix.tsv``, if it lies in a BIDS dataset.
+
+    mne-bids finds the tables. We read them, because it misreads those that a spreadsheet has saved.
+    """
+    roots = (p for p in path.absolute().parents[2:4] if (p / "dataset_description.json").is_file())
+    root = next(roots, None)
+    if root is None or not re.fullmatch(r"sub-[^_]+_.*(eeg|meg|emg)\.\w+", path.name):
+        return None
+    from mne_bids import get_bids_path_from_fname
+
+    try:
+        place = get_bids_path_from_fname(path.absolute(), check=False).update(root=root)
+    except KeyError as error:
+        raise ValueError(f"Its name is not valid in a BIDS dataset: {error}.") from error
+    found = place.find_matching_sidecar(suffix, ".tsv", on_error="ignore")
+    return Path(found) if found else None
+
+
+def _described_channels(
+    path: Path, names: list[str], encoding: str | None, notes: list[str]
+) -> tuple[dict[str, str], list[str]]:
+    """The kinds that ``*_channels.tsv`` gives the channels, and those that it marks as bad."""
+    file = _sidecar(path, "channels")
+    if file is None:
+        return {}, []
+    with naming(file.name):
+        found = read_table(file, encoding, notes).columns(["name"], ["type"])
+        if found is None:
+            raise ValueError("It needs a header with name and type.")
+        columns, known = found[1], {channel_key(name): name for name in names}
+        listed = [known.get(channel_key(name), "") for name in columns["name"]]
+        if not any(listed):
+            raise ValueError("It names none of the recording's channels. Correct the names.")
+    kinds = {
+        name: fold(kind)
+        for name, kind in zip(listed, columns["type"], strict=True)
+        if not is_missing(kind) and not fold(kind).startswith("meg")  # the file knows those better
+    }
+    status = zip(listed, columns.get("status", []), strict=False)
+    return kinds, [name for name, word in status if name and fold(word) == "bad"]

@@ -7,14 +7,29 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from spdnet._core.limits import check_channels
 from spdnet._core.matching import match_channels
 from spdnet._core.messages import fold
-from spdnet.data._columns import Columns, matrix_columns, split_columns
-from spdnet.data._containers import ARRAY_SUFFIXES
-from spdnet.data._events import as_events, events_beside, marker_events
+from spdnet.data._readers._arrays import (
+    contents,
+    find,
+    find_signals,
+    open_variables,
+    read_channel_names,
+    read_rate,
+)
+from spdnet.data._readers._csv import Columns, split_columns
+from spdnet.data._readers._events import as_events, events_beside, marker_events
+from spdnet.data._readers._recording import (
+    Recording,
+    choose_channels,
+    is_electrode,
+    kind_by_name,
+    to_volts,
+)
+from spdnet.data._readers._text import read_table
+from spdnet.data._readers._variables import ARRAY_SUFFIXES
 from spdnet.data._recipe import VOLTS, Recipe
-from spdnet.data._recording import Recording, choose_channels, is_electrode, kind_by_name, to_volts
-from spdnet.data._table import read_table
 
 _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\bsfreq|\bsrate|\bfs)(?: \(hz\))?"
@@ -22,6 +37,7 @@ _STATED_RATE = re.compile(
     re.IGNORECASE,
 )
 _STATED_UNIT = re.compile(r"[(\[]([uµμmn]?v)[)\]]", re.IGNORECASE)
+_MARKERS = ("stim", "marker", "markers", "trigger", "triggers", "events", "y")
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000, 2048])
 # Wireless headsets stamp samples in bursts, so shorter silences are no sign of lost samples.
 _PAUSE_SECONDS = 1.0
@@ -32,7 +48,7 @@ def read_columns(
 ) -> Recording:
     """A text file, or a matrix in an array file."""
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        columns = matrix_columns(path, recipe)
+        columns = _matrix_columns(path, recipe)
     else:
         columns = split_columns(read_table(path, recipe.encoding, notes, spaces=True))
     names = columns.names or _names_without_header(columns, recipe)
@@ -67,6 +83,36 @@ def read_columns(
     data = to_volts(data[:, sampled], unit, notes)
     recording = Recording(data, sfreq, [names[i] for i in picks], breaks=breaks)
     return recording.mark(beside or found, recipe)
+
+
+def _matrix_columns(path: Path, recipe: Recipe) -> Columns:
+    """The matrix of an array file, with its vector of markers, if any, as one more column."""
+    variables = open_variables(path)
+    stored = find_signals(variables)
+    if stored is None:
+        raise ValueError(
+            f"It holds {contents(variables)}, but no continuous recording: a matrix named data "
+            "with markers named stim. For trials that are already cut, use data=arrays."
+        )
+    n_chans, n_times = sorted(stored.shape)
+    check_channels(n_chans)
+    data = stored.read_numbers()
+    frame = pd.DataFrame(data if len(data) == n_times else data.T)
+    names = read_channel_names(variables) or recipe.ch_names or range(1, n_chans + 1)
+    header = [str(name) for name in names]
+    if len(header) != n_chans:
+        raise ValueError(f"There are {len(header)} channel names for {n_chans} channels.")
+    if markers := variables.get(recipe.marker) if recipe.marker else find(variables, _MARKERS):
+        codes = markers.read().ravel()
+        if len(codes) != n_times:
+            raise ValueError(
+                f"{markers.name} has {len(codes)} markers for {n_times} samples. Give one for "
+                "each sample, 0 where nothing happens."
+            )
+        frame[n_chans] = codes
+        header.append(recipe.marker or "stim")
+    rate = read_rate(variables)
+    return Columns(header, [], f"sfreq {rate}" if rate else "", frame, range(1, n_times + 1), ".")
 
 
 def _stated_rate(columns: Columns) -> float | None:

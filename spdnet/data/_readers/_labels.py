@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from spdnet._core.messages import fold, listing
+from spdnet.data._readers._text import decimal_mark, is_missing, parse_number, read_table
 from spdnet.data._recipe import event_name
-from spdnet.data._table import decimal_mark, is_missing, parse_number, read_table
 
 # What each per-trial column or variable may be called, most telling name first.
 NAMES = {

@@ -1,24 +1,19 @@
-"""A long table of samples, from text or a matrix: its header, and its columns."""
+"""A text file with a sample in each row: its header, and its columns."""
 
 import io
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from spdnet._core.limits import check_channels
 from spdnet._core.messages import fold
-from spdnet.data._arrays import contents, find, find_signals, read_channel_names, read_rate
-from spdnet.data._containers import open_variables
-from spdnet.data._recipe import Recipe
-from spdnet.data._recording import kind_by_name
-from spdnet.data._table import Table, decimal_mark, is_missing, parse_number
+from spdnet.data._readers._recording import kind_by_name
+from spdnet.data._readers._text import Table, decimal_mark, is_missing, parse_number
 
 _UNITS = frozenset({"", "v", "mv", "uv", "μv", "nv", "s", "sec", "ms", "g", "na", "microvolts"})
-_MARKERS = ("stim", "marker", "markers", "trigger", "triggers", "events", "y")
 _HEAD = 200  # lines in which the first row of samples must come
 
 
@@ -72,36 +67,6 @@ def _cell_value(cell: str, decimal: str) -> float | None:
     if is_missing(cell) or cell.strip().lstrip("+-").lower() in ("inf", "infinity"):
         return np.nan
     return parse_number(cell, decimal)
-
-
-def matrix_columns(path: Path, recipe: Recipe) -> Columns:
-    """The matrix of an array file, with its vector of markers, if any, as one more column."""
-    variables = open_variables(path)
-    stored = find_signals(variables)
-    if stored is None:
-        raise ValueError(
-            f"It holds {contents(variables)}, but no continuous recording: a matrix named data "
-            "with markers named stim. For trials that are already cut, use data=arrays."
-        )
-    n_chans, n_times = sorted(stored.shape)
-    check_channels(n_chans)
-    data = stored.read_numbers()
-    frame = pd.DataFrame(data if len(data) == n_times else data.T)
-    names = read_channel_names(variables) or recipe.ch_names or range(1, n_chans + 1)
-    header = [str(name) for name in names]
-    if len(header) != n_chans:
-        raise ValueError(f"There are {len(header)} channel names for {n_chans} channels.")
-    if markers := variables.get(recipe.marker) if recipe.marker else find(variables, _MARKERS):
-        codes = markers.read().ravel()
-        if len(codes) != n_times:
-            raise ValueError(
-                f"{markers.name} has {len(codes)} markers for {n_times} samples. Give one for "
-                "each sample, 0 where nothing happens."
-            )
-        frame[n_chans] = codes
-        header.append(recipe.marker or "stim")
-    rate = read_rate(variables)
-    return Columns(header, [], f"sfreq {rate}" if rate else "", frame, range(1, n_times + 1), ".")
 
 
 def split_columns(table: Table) -> Columns:

@@ -13,7 +13,6 @@ from typing import IO, Any
 import numpy as np
 
 from spdnet._core.limits import check_size
-from spdnet._core.messages import listing
 
 ARRAY_SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat")
 
@@ -58,27 +57,6 @@ def as_damage() -> Iterator[None]:
         ) from error
 
 
-def open_variables(path: Path, mmap: bool = False) -> dict[str, Variable]:
-    """The variables of a file. With ``mmap``, a .npy file reads as a memory map of any size."""
-    suffix = path.suffix.lower()
-    if not path.is_file():
-        raise ValueError("It is a folder, not a file." if path.is_dir() else "No such file.")
-    if suffix not in ARRAY_SUFFIXES:
-        raise ValueError(f"Not an array file: the suffix must be one of {listing(ARRAY_SUFFIXES)}.")
-    with as_damage():
-        if suffix == ".mat":
-            from spdnet.data._matlab import matlab_variables
-
-            found = matlab_variables(path)
-        elif suffix == ".npy":
-            found = [_npy_variable(path, mmap)]
-        elif suffix == ".npz":
-            found = _npz_variables(path)
-        else:
-            found = _torch_variables(path)
-    return {variable.name: variable for variable in found}
-
-
 def _described(name: str, file: IO[bytes], stored: int, fetch: Callable[[], Any]) -> Variable:
     """A variable from the header of a .npy stream of ``stored`` bytes."""
     version = np.lib.format.read_magic(file)
@@ -106,7 +84,7 @@ def _described(name: str, file: IO[bytes], stored: int, fetch: Callable[[], Any]
     return Variable(name, shape, dtype.itemsize, guarded)
 
 
-def _npy_variable(path: Path, mmap: bool) -> Variable:
+def npy_variable(path: Path, mmap: bool) -> Variable:
     fetch = functools.partial(np.load, path, mmap_mode="r" if mmap else None, allow_pickle=False)
     with path.open("rb") as file:
         variable = _described("X", file, path.stat().st_size, fetch)
@@ -114,7 +92,7 @@ def _npy_variable(path: Path, mmap: bool) -> Variable:
     return Variable("X", variable.shape, 0, variable.fetch) if mmap else variable
 
 
-def _npz_variables(path: Path) -> list[Variable]:
+def npz_variables(path: Path) -> list[Variable]:
     def fetch(member: zipfile.ZipInfo) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -129,7 +107,7 @@ def _npz_variables(path: Path) -> list[Variable]:
     return variables
 
 
-def _torch_variables(path: Path) -> list[Variable]:
+def torch_variables(path: Path) -> list[Variable]:
     import torch
 
     if zipfile.is_zipfile(path):

@@ -1,0 +1,15 @@
+"""Files to recordings and arrays, a format a module."""
+
+from spdnet.data._readers._arrays import find_signals, load_arrays, open_variables, read_arrays
+from spdnet.data._readers._events import named_by
+from spdnet.data._readers._formats import open_moabb, read_recording
+from spdnet.data._readers._paths import (
+    RECORDING_SUFFIXES,
+    Paths,
+    find_files,
+    has_suffix,
+    identify,
+    keep_subjects,
+)
+from spdnet.data._readers._recording import Recording
+from spdnet.data._readers._variables import ARRAY_SUFFIXES

@@ -1,0 +1,43 @@
+"""Which reader takes which source. Each is imported on first use: its library is slow to load."""
+
+import itertools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from spdnet._core.messages import listing, naming
+from spdnet.data._readers._paths import (
+    BINARY_SUFFIXES,
+    RECORDING_SUFFIXES,
+    TEXT_SUFFIXES,
+    has_suffix,
+)
+from spdnet.data._readers._recording import Recording
+from spdnet.data._readers._variables import ARRAY_SUFFIXES
+from spdnet.data._recipe import Recipe
+
+if TYPE_CHECKING:
+    from spdnet.data._readers._moabb import MoabbDataset
+
+
+def read_recording(
+    path: Path, recipe: Recipe, notes: list[str], assumed_sfreq: float | None = None
+) -> Recording:
+    """``assumed_sfreq`` serves only a file that gives no hint of its own rate."""
+    with naming(path):
+        if has_suffix(path, BINARY_SUFFIXES):
+            from spdnet.data._readers._mne import read_with_mne
+
+            return read_with_mne(path, recipe, notes)
+        if has_suffix(path, TEXT_SUFFIXES + ARRAY_SUFFIXES):
+            from spdnet.data._readers._columns import read_columns
+
+            return read_columns(path, recipe, notes, assumed_sfreq)
+        suffixes = listing(itertools.chain(*RECORDING_SUFFIXES), 20)
+        raise ValueError(f"Not a known kind of file: the suffix must be one of {suffixes}.")
+
+
+def open_moabb(config: Mapping[str, Any]) -> "MoabbDataset":
+    from spdnet.data._readers._moabb import MoabbDataset
+
+    return MoabbDataset(config)
