@@ -17,10 +17,9 @@ from spdnet.classical._diagonal_mdm import DiagonalMDM
 from spdnet.classical._eigenspace import CommonEigenspace
 from spdnet.classical._embedding import MatrixEmbedding
 from spdnet.classical._erp import ERPCovariances
-from spdnet.classical._fgmdm import FGDA, FgMDM
 from spdnet.classical._inputs import as_labels, check_values
-from spdnet.classical._lda import LDA
-from spdnet.classical._mdm import MDM, KNearestNeighbor
+from spdnet.classical._linear import LDA, LogisticRegression
+from spdnet.classical._mdm import FGDA, MDM, FgMDM, KNearestNeighbor
 from spdnet.classical._quantizer import Quantizer, QuantizerClassifier
 from spdnet.classical._recenter import Recenter
 from spdnet.classical._tangent import TangentClassifier, TangentSpace

@@ -25,10 +25,20 @@ class Estimator(BaseEstimator, FittedModule):
     """``forward`` is the unchecked, traceable tensor path; the other methods check their input."""
 
     _input: ClassVar[_inputs.InputKind] = "definite"
+    _needs_labels: ClassVar[bool] = False
     classes_: np.ndarray
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit on the trials along the first axis of X. A fit that fails changes nothing."""
+        """Fit on the trials along the first axis of X. A fit that fails changes nothing.
+
+        Args:
+            X: The trials ``(N, ...)``, as an array or a tensor.
+            y: A label for each trial, ``(N,)``; ignored where the fit needs none.
+            sample_weight: A weight of zero or more for each trial, ``(N,)``.
+
+        Returns:
+            The estimator itself.
+        """
         return self._fit_checked(self._check_training(X), y, sample_weight)
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
@@ -40,7 +50,7 @@ class Estimator(BaseEstimator, FittedModule):
         raise NotImplementedError
 
     def _is_supervised(self) -> bool:
-        return False
+        return self._needs_labels
 
     def _input_kind(self) -> _inputs.InputKind:
         return self._input
@@ -146,11 +156,27 @@ class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # t
         return self(X)
 
     def transform(self, X: Any) -> Any:
-        """The features of checked input: an array for an array, a tensor for a tensor."""
+        """Check the trials, and compute their features.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+
+        Returns:
+            An array for an array, a tensor for a tensor.
+        """
         return self._run(self._transform, X)
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """``fit(X, y).transform(X)``, with one check of X."""
+        """``fit(X, y).transform(X)``, with one check of X.
+
+        Args:
+            X: The trials ``(N, ...)``, as an array or a tensor.
+            y: A label for each trial, ``(N,)``; ignored where the fit needs none.
+            sample_weight: A weight of zero or more for each trial, ``(N,)``.
+
+        Returns:
+            The features of X.
+        """
         checked = self._check_training(X)
         return self._fit_checked(checked, y, sample_weight)._run(self._transform, X, checked)
 
@@ -158,15 +184,21 @@ class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # t
 class Classifier(ClassifierMixin, Estimator):
     """An estimator whose ``forward`` gives logits ``(N, classes)``, ordered as ``classes_``."""
 
-    def _is_supervised(self) -> bool:
-        return True
+    _needs_labels = True
 
     def _decide(self, X: Tensor) -> Tensor:
         """The index of each trial's class."""
         return self(X).argmax(-1)
 
     def predict(self, X: Any) -> Any:
-        """The labels. Text comes as a NumPy array even for a tensor, which cannot hold it."""
+        """The class of each trial.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+
+        Returns:
+            Labels ``(N,)``. Text comes as a NumPy array even for a tensor, which cannot hold it.
+        """
         checked = self._check(X)
         with torch.no_grad() if isinstance(X, Tensor) else torch.inference_mode():
             codes = in_blocks(self._decide, checked)
@@ -176,16 +208,40 @@ class Classifier(ClassifierMixin, Estimator):
         return self.classes_[codes.numpy(force=True)]
 
     def predict_proba(self, X: Any) -> Any:
-        """The softmax of the logits, ``(N, classes)``."""
+        """The softmax of the logits.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+
+        Returns:
+            Probabilities ``(N, classes)``, ordered as ``classes_``.
+        """
         return self._run(lambda block: self(block).softmax(-1), X)
 
     def decision_function(self, X: Any) -> Any:
-        """The logits; for two classes, as in scikit-learn, the second less the first, ``(N,)``."""
+        """The logits.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+
+        Returns:
+            ``(N, classes)``; for two classes, as in scikit-learn, the second less the first,
+            ``(N,)``.
+        """
         logits = self._run(self, X)
         return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy."""
+        """The accuracy.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+            y: Their true labels, ``(N,)``.
+            sample_weight: A weight of zero or more for each trial, ``(N,)``.
+
+        Returns:
+            The weighted share of trials that are predicted rightly.
+        """
         predicted = self.predict(X)
         predicted, y = (_inputs.as_labels(labels, len(predicted)) for labels in (predicted, y))
         if len(y) == 0:

@@ -39,7 +39,11 @@ class _Stateless(Transformer):
 class Covariances(_Stateless):
     """Trials ``(N, ..., channels, times)`` to covariances, by `spdnet.signal.covariance`.
 
-    >>> import numpy as np
+    The sample covariance is Z Zᵀ / times, with Z the trial less each channel's mean.
+
+    Args:
+        estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
+
     >>> Covariances("oas").fit_transform(np.arange(60.0).reshape(2, 3, 10)).shape
     (2, 3, 3)
     """
@@ -55,7 +59,12 @@ class Covariances(_Stateless):
 class BlockCovariances(_Stateless):
     """Block-diagonal covariances of trials whose channels are bands of ``block_size``, stacked.
 
-    >>> import numpy as np
+    Trials ``(N, ..., channels, times)`` give ``(N, ..., channels, channels)``, zero between bands.
+
+    Args:
+        block_size: The number of channels in each band.
+        estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
+
     >>> BlockCovariances(1).fit_transform(np.array([[[1.0, -1.0], [2.0, -2.0]]])).tolist()
     [[[1.0, 0.0], [0.0, 4.0]]]
     """
@@ -79,7 +88,12 @@ class BlockCovariances(_Stateless):
 class TimeDelayCovariances(_Stateless):
     """Trials ``(N, ..., channels, times)`` to covariances, by `spdnet.signal.delay_covariance`.
 
-    >>> import numpy as np
+    Each trial is stacked on circularly delayed copies of itself.
+
+    Args:
+        delays: The delays in samples, or a count d for the delays 1 to d − 1.
+        estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
+
     >>> TimeDelayCovariances([1, 2]).fit_transform(np.arange(60.0).reshape(2, 3, 10)).shape
     (2, 9, 9)
     """
@@ -96,7 +110,9 @@ class TimeDelayCovariances(_Stateless):
 class Shrinkage(_Stateless):
     """Covariances ``(N, ..., n, n)`` made definite, by `spdnet.signal.shrink`.
 
-    >>> import numpy as np
+    Args:
+        shrinkage: The amount a, from 0 to 1, in (1 − a) X + a (tr X / n) I.
+
     >>> Shrinkage(0.5).fit_transform(np.diag([4.0, 0.0])[None]).tolist()
     [[[3.0, 0.0], [0.0, 1.0]]]
     """

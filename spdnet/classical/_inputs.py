@@ -1,4 +1,4 @@
-"""The checks at an estimator's door."""
+"""The checks of an estimator's trials, labels, weights and arguments."""
 
 from typing import Any, Literal
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.inputs import holds_covariances
 from spdnet._core.tensors import as_tensor, can_read
 from spdnet.linalg import check_matrices
 
@@ -44,7 +45,7 @@ def check_values(X: Tensor, kind: InputKind) -> None:
     _reject(lowest.isinf() | highest.isinf(), "holds an infinity")
     if kind == "trials":
         _reject((lowest == highest).all(-1), "is flat (only zeros, or constant in every channel)")
-        if len(X) and X.shape[-1] == X.shape[-2] and torch.allclose(X[0], X[0].mT, 1e-4, 0):
+        if len(X) and holds_covariances(X):
             raise ValueError(
                 f"Expected {_SHAPES[kind]}, but these are symmetric matrices. If they are "
                 "covariances already, pass the trials that they came from, or leave out this step."

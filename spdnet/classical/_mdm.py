@@ -1,4 +1,4 @@
-"""Classifiers that compare distances: to class means, or to the nearest training trials."""
+"""Decoders that compare distances: to class means, after geodesic filtering, or to neighbours."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -7,34 +7,32 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet._core.tensors import can_read
-from spdnet.classical._base import Classifier, Transformer
-from spdnet.classical._inputs import InputKind
+from spdnet.classical._base import Classifier, Estimator, Transformer, class_weights
+from spdnet.classical._linear import LDA
 from spdnet.classical._metric import (
     MetricArgument,
+    OnManifold,
     class_means,
-    input_kind,
     kept_frame,
+    mapped_class_means,
     metric_name,
     relative_distances,
     resolve,
 )
-from spdnet.classical._state import Role
+from spdnet.classical._state import Role, precise
+from spdnet.classical._tangent import TangentSpace
 from spdnet.geometry import root
-from spdnet.linalg import congruence, squared_log_norm, whitener
+from spdnet.linalg import congruence, product, squared_log_norm, whitener
 
 
-class DistanceClassifier(Classifier, Transformer):
+class DistanceClassifier(Classifier, Transformer, OnManifold):
     """Logits −d², from distances to one prototype a class."""
-
-    metric: MetricArgument
 
     def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
         """(d / unit)² and the unit, as ``relative_distances`` gives them."""
         raise NotImplementedError
-
-    def _input_kind(self) -> InputKind:
-        return input_kind(self.metric)
 
     def forward(self, X: Tensor) -> Tensor:
         squared, unit = self._distances(X)
@@ -51,8 +49,16 @@ class DistanceClassifier(Classifier, Transformer):
 class MDM(DistanceClassifier):
     """Minimum distance to the mean (Barachant et al., 2012), on covariances ``(N, ..., n, n)``.
 
-    ``covmeans_`` holds each class's mean. The probabilities are softmax(−d²), and ``transform``
-    gives the distances d, ``(N, classes)``. Squared distances add up over any band axes.
+    With d the distance to each class's mean, the probabilities are softmax(−d²), and ``transform``
+    gives d, ``(N, classes)``. Squared distances add up over any band axes.
+
+    Args:
+        metric: A metric's name, or one for each use, such as ``{"mean": ..., "distance": ...}``.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        classes_: The labels, sorted.
+        covmeans_: Each class's mean, ``(classes, ..., n, n)``.
 
     >>> X = torch.tensor([1.0, 2.0, 8.0, 16.0]).reshape(4, 1, 1) * torch.eye(3)
     >>> MDM().fit(X, ["rest", "rest", "move", "move"]).predict(3 * torch.eye(3)[None]).tolist()
@@ -82,12 +88,21 @@ class MDM(DistanceClassifier):
         return relative_distances(X, means, self.metric)
 
 
-class KNearestNeighbor(Classifier):
+class KNearestNeighbor(Classifier, OnManifold):
     """The vote of the nearest training trials, on covariances ``(N, ..., n, n)``.
 
     As in pyRiemann, ``predict`` counts the neighbours alike (a tie goes to the first class), while
     the probabilities weigh each by exp(−d²); so the two can disagree. Like scikit-learn's, the
     model refers to the training array and does not copy it.
+
+    Args:
+        n_neighbors: How many training trials vote.
+        metric: The metric of the distance.
+
+    Attributes:
+        classes_: The labels, sorted.
+        covariances_: The training trials, ``(N, ..., n, n)``.
+        votes_: Each one's weight in the column of its class, ``(N, classes)``.
 
     >>> X = torch.tensor([1.0, 2.0, 8.0, 16.0]).reshape(4, 1, 1) * torch.eye(3)
     >>> KNearestNeighbor(3).fit(X, [0, 0, 1, 1]).predict(9 * torch.eye(3)[None])
@@ -102,9 +117,6 @@ class KNearestNeighbor(Classifier):
         super().__init__()
         self.n_neighbors = n_neighbors
         self.metric = metric
-
-    def _input_kind(self) -> InputKind:
-        return input_kind(self.metric)
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         resolve(self.metric, "distance")
@@ -130,3 +142,105 @@ class KNearestNeighbor(Classifier):
 
     def _decide(self, X: Tensor) -> Tensor:
         return self._neighbors(X)[1].sum(-2).argmax(-1)
+
+
+class FGDA(Transformer, OnManifold):
+    """Fisher geodesic discriminant analysis (Barachant et al., 2010): matrices in, matrices out.
+
+    It maps covariances ``(N, ..., n, n)`` to the tangent space, keeps only the classes − 1
+    ``directions_`` of a shrunk LDA, and maps back.
+
+    Args:
+        metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        tangent_: The fitted `TangentSpace`.
+        directions_: Orthonormal columns, ``(features, classes − 1)``.
+
+    >>> X = torch.tensor([[1.0, 3], [2, 1], [8, 1], [9, 3]]).diag_embed()
+    >>> FGDA().fit_transform(X, [0, 0, 1, 1]).shape
+    torch.Size([4, 2, 2])
+    """
+
+    _needs_labels = True
+    _tensors: ClassVar[Mapping[str, Role]] = {"directions_": "stiefel"}
+    directions_: Tensor
+    tangent_: TangentSpace
+
+    def __init__(self, metric: MetricArgument = "riemann", *, trainable: bool = False) -> None:
+        super().__init__()
+        self.metric = metric
+        self.trainable = trainable
+
+    def _parts(self) -> dict[str, Estimator]:
+        return {"tangent_": TangentSpace(self.metric, trainable=self.trainable)}
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        self._fit_coordinates(X, y, weights)
+
+    def _fit_coordinates(self, X: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """Fit, and give the training trials' coordinates along the directions."""
+        self._fit_part(self.tangent_, X, y, weights)
+        vectors, lda = in_blocks(self.tangent_, X), LDA("auto")
+        self._fit_part(lda, vectors, y, weights)
+        contrasts = precise(lda.weight_[1:] - lda.weight_[:1])
+        self._store(directions_=torch.linalg.qr(contrasts.mT).Q.to(X))
+        return product(vectors, self.directions_)
+
+    def _matrices(self, coordinates: Tensor) -> Tensor:
+        directions = self._fitted("directions_", coordinates)
+        return self.tangent_._matrices(product(coordinates, directions.mT))
+
+    def forward(self, X: Tensor) -> Tensor:
+        directions = self._fitted("directions_", X)
+        return self._matrices(product(self.tangent_(X), directions))
+
+
+class FgMDM(DistanceClassifier):
+    """`MDM` on covariances ``(N, ..., n, n)`` filtered by `FGDA` (Barachant et al., 2010).
+
+    Args:
+        metric: A metric's name, or one for each of ``"mean"``, ``"map"`` and ``"distance"``.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        classes_: The labels, sorted.
+        fgda_: The fitted `FGDA`.
+        mdm_: The fitted `MDM`.
+
+    >>> X = torch.tensor([[1.0, 3], [2, 1], [8, 1], [9, 3]]).diag_embed()
+    >>> FgMDM().fit(X, [0, 0, 1, 1]).predict(X)
+    tensor([0, 0, 1, 1])
+    """
+
+    fgda_: FGDA
+    mdm_: MDM
+
+    def __init__(self, metric: MetricArgument = "riemann", *, trainable: bool = False) -> None:
+        super().__init__()
+        self.metric = metric
+        self.trainable = trainable
+
+    def _parts(self) -> dict[str, Estimator]:
+        return {
+            "fgda_": FGDA(self.metric, trainable=self.trainable),
+            "mdm_": MDM(self.metric, trainable=self.trainable),
+        }
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        self.fgda_._start_fit(X, self.classes_)
+        coordinates = self.fgda_._fit_coordinates(X, y, weights)
+        matrices = self.fgda_._matrices
+        same_metric = metric_name(self.metric, "mean") == metric_name(self.metric, "map")
+        if same_metric and len(self.classes_) == 2:
+            # All filtered trials lie on one geodesic, along which the mean is the plain average.
+            means = matrices(product(class_weights(y, weights), coordinates))
+        else:
+            means = mapped_class_means(lambda i: matrices(coordinates[i]), y, weights, self.metric)
+        self.mdm_._start_fit(X, self.classes_)
+        self.mdm_._store(covmeans_=means)
+
+    def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
+        self._require_fitted()
+        return self.mdm_._distances(self.fgda_(X))

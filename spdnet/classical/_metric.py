@@ -7,7 +7,7 @@ from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet._core.tensors import can_read
-from spdnet.classical._base import class_weights
+from spdnet.classical._base import Estimator, class_weights
 from spdnet.classical._inputs import InputKind
 from spdnet.geometry import Metric, get_metric
 from spdnet.linalg import mean_eigenvalue, uses_matmul
@@ -34,6 +34,15 @@ def input_kind(metric: MetricArgument) -> InputKind:
     """Only the Euclidean metric is defined for singular matrices."""
     names = metric.values() if isinstance(metric, Mapping) else [metric]
     return "definite" if any(get_metric(name).needs_definite for name in names) else "semidefinite"
+
+
+class OnManifold(Estimator):
+    """An estimator on covariances, which must be as definite as its ``metric`` needs."""
+
+    metric: MetricArgument
+
+    def _input_kind(self) -> InputKind:
+        return input_kind(self.metric)
 
 
 def overall_mean(X: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:

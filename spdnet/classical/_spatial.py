@@ -22,7 +22,7 @@ class Subspace(NamedTuple):
 
     axes: Tensor
     whitener: Tensor
-    is_live: Tensor
+    in_range: Tensor
 
     @classmethod
     def of(cls, covariance: Tensor, subject: str) -> "Subspace":
@@ -36,9 +36,9 @@ class Subspace(NamedTuple):
             )
         # A negative eigenvalue shows how large the rounding errors are.
         noise = (-10 * relative[..., :1]).clamp_min(_LEAST_EIGENVALUE[covariance.dtype])
-        is_live = relative > noise
-        subspace = cls(axes, _whitener(values, axes, is_live), is_live)
-        if not is_live.all():
+        in_range = relative > noise
+        subspace = cls(axes, _whitener(values, axes, in_range), in_range)
+        if not in_range.all():
             warnings.warn(
                 f"The data has rank {subspace.rank} of {values.shape[-1]}, as after average "
                 "referencing, ICA or interpolation, or with channels that are flat or in far "
@@ -49,25 +49,25 @@ class Subspace(NamedTuple):
 
     @property
     def rank(self) -> int:
-        return int(self.is_live.sum(-1).amin())
+        return int(self.in_range.sum(-1).amin())
 
     def whiten(self, covariances: Tensor, padding: float) -> Tensor:
         """The whitened covariances, with ``padding`` as the eigenvalue of each missing axis."""
-        missing = padding * (~self.is_live).to(self.axes).diag_embed()
+        missing = padding * (~self.in_range).to(self.axes).diag_embed()
         return congruence(precise(covariances), self.whitener) + missing
 
     def whitening(self, shrunk: Tensor) -> "Subspace":
         """The same range, whitened by a shrunk version of the covariance, which has its axes."""
         values = congruence(precise(shrunk), self.axes).diagonal(dim1=-2, dim2=-1)
-        return self._replace(whitener=_whitener(values, self.axes, self.is_live))
+        return self._replace(whitener=_whitener(values, self.axes, self.in_range))
 
     def complement(self) -> Tensor:
         """The projector onto the missing axes."""
-        return (self.axes * ~self.is_live.unsqueeze(-2)) @ self.axes.mT
+        return (self.axes * ~self.in_range.unsqueeze(-2)) @ self.axes.mT
 
 
-def _whitener(values: Tensor, axes: Tensor, is_live: Tensor) -> Tensor:
-    return axes * torch.where(is_live, values.rsqrt(), 0).unsqueeze(-2)
+def _whitener(values: Tensor, axes: Tensor, in_range: Tensor) -> Tensor:
+    return axes * torch.where(in_range, values.rsqrt(), 0).unsqueeze(-2)
 
 
 class SpatialFilters(Transformer):
@@ -77,6 +77,7 @@ class SpatialFilters(Transformer):
     no learning rate that depends on the data's units, and keeps the filters independent.
     """
 
+    _needs_labels = True
     _tensors: ClassVar[Mapping[str, Role]] = {
         "basis_": "fixed",
         "mixing_": "fixed",
@@ -85,9 +86,6 @@ class SpatialFilters(Transformer):
     basis_: Tensor
     mixing_: Tensor
     rotation_: Tensor
-
-    def _is_supervised(self) -> bool:
-        return True
 
     def _store_filters(self, basis: Tensor, count: int, like: Tensor) -> None:
         """Keep filters given as rows ``(..., n, n)``, best first."""

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Classifier, Estimator, Transformer
-from spdnet.classical._inputs import InputKind, check_shape, check_values
-from spdnet.classical._logistic import LogisticRegression
+from spdnet.classical._inputs import check_shape, check_values
+from spdnet.classical._linear import LogisticRegression
 from spdnet.classical._metric import (
     MetricArgument,
+    OnManifold,
     class_means,
-    input_kind,
     kept_frame,
     metric_name,
     overall_mean,
@@ -22,17 +22,22 @@ from spdnet.classical._state import Role
 from spdnet.linalg import mean_eigenvalue
 
 
-class TangentSpace(Transformer):
+class TangentSpace(Transformer, OnManifold):
     """Covariances ``(N, ..., n, n)`` as vectors in the tangent space at a reference R.
 
     For ``"riemann"`` a vector is the upper triangle of log(R^−½ X R^−½), off-diagonals times √2,
     so that its norm is the distance to R (Barachant et al., 2012). For the other metrics it is
     that of their own log map, in the units of X. Bands are joined: ``(N, bands · n(n + 1)/2)``.
 
-    ``reference="mean"`` puts R at the mean of all trials. ``"class_means"`` puts it at the mean of
-    the class means (Davis, 2026), which an imbalance between the classes does not move.
+    Args:
+        metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
+        reference: ``"mean"`` puts R at the mean of all trials. ``"class_means"`` puts it at the
+            mean of the class means (Davis, 2026), which an imbalance does not move.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
 
-    >>> import torch
+    Attributes:
+        reference_: R, ``(..., n, n)``.
+
     >>> X = torch.tensor([1.0, 4.0]).reshape(2, 1, 1) * torch.eye(3)
     >>> TangentSpace().fit_transform(X).shape
     torch.Size([2, 6])
@@ -55,9 +60,6 @@ class TangentSpace(Transformer):
 
     def _is_supervised(self) -> bool:
         return isinstance(self.reference, str) and self.reference == "class_means"
-
-    def _input_kind(self) -> InputKind:
-        return input_kind(self.metric)
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
         if not isinstance(self.reference, str) or self.reference not in ("mean", "class_means"):
@@ -91,7 +93,14 @@ class TangentSpace(Transformer):
         return resolve(self.metric, "map").from_tangent(vectors, reference)
 
     def inverse_transform(self, X: Any) -> Any:
-        """The matrices whose tangent vectors are X."""
+        """The matrices whose tangent vectors are X.
+
+        Args:
+            X: Vectors ``(N, bands · n(n + 1)/2)``.
+
+        Returns:
+            Covariances ``(N, ..., n, n)``.
+        """
         self._require_fitted()
         vectors = self._as_tensor(X)
         check_shape(vectors, "features")
@@ -102,14 +111,23 @@ class TangentSpace(Transformer):
         return self._run(self._matrices, X, vectors)
 
 
-class TangentClassifier(Classifier):
+class TangentClassifier(Classifier, OnManifold):
     """`TangentSpace` and a logistic regression, on covariances ``(N, ..., n, n)``.
 
-    ``C`` is the inverse strength of the L2 penalty, as in scikit-learn. Vectors that carry the
-    data's units are divided by the reference's scale, so that C means the same in any units.
-    The fitted parts are ``tangent_`` and ``head_``.
+    This is the decoder of Barachant et al. (2012). Vectors that carry the data's units are divided
+    by the reference's scale, so that C means the same in any units.
 
-    >>> import torch
+    Args:
+        metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
+        reference: ``"mean"`` or ``"class_means"``, as in `TangentSpace`.
+        C: The inverse strength of the L2 penalty, as in scikit-learn.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        classes_: The labels, sorted.
+        tangent_: The fitted `TangentSpace`.
+        head_: The logistic regression, with ``coef_`` and ``intercept_``.
+
     >>> X = torch.tensor([1.0, 2.0, 8.0, 16.0]).reshape(4, 1, 1) * torch.eye(3)
     >>> TangentClassifier().fit(X, [0, 0, 1, 1]).predict(X)
     tensor([0, 0, 1, 1])
@@ -131,9 +149,6 @@ class TangentClassifier(Classifier):
         self.reference = reference
         self.C = C
         self.trainable = trainable
-
-    def _input_kind(self) -> InputKind:
-        return input_kind(self.metric)
 
     def _parts(self) -> dict[str, Estimator]:
         return {

@@ -23,10 +23,19 @@ from spdnet.signal import check_estimator, covariance, erp_covariance
 class Xdawn(SpatialFilters):
     """Xdawn (Rivet et al., 2009): trials ``(N, ..., channels, times)`` to filtered trials.
 
-    For each of ``classes`` (by default, all), it keeps the ``n_filters`` filters of unit norm that
-    maximise the variance of the class's average response over that of all the signal.
-    ``filters_``, ``patterns_`` and ``evokeds_`` (the filtered responses) have a row for each,
-    class by class. A class has no more filters than the data's rank.
+    For each class, it keeps the filters w of unit norm that maximise wᵀ E w / wᵀ S w, where E is
+    the covariance of the class's average response, and S that of all the signal.
+
+    Args:
+        n_filters: How many filters each class gets, at most the data's rank.
+        classes: The classes whose responses count; by default, all.
+        estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        filters_: A row a filter, class by class, ``(..., classes · filters, channels)``.
+        patterns_: Their sources as seen at the electrodes, in the same shape.
+        evokeds_: The filtered average responses, ``(..., classes · filters, times)``.
 
     >>> Xdawn(n_filters=2).fit_transform(torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]).shape
     torch.Size([6, 4, 50])
@@ -93,14 +102,24 @@ class Xdawn(SpatialFilters):
 class XdawnCovariances(Transformer):
     """Covariances of trials filtered by `Xdawn`, stacked under the filtered average responses.
 
-    ``(N, ..., channels, times)`` gives matrices of size 2 · classes · ``n_filters``. ``estimator``
-    is for those, ``xdawn_estimator`` for the filters. The fitted part is ``xdawn_``.
+    ``(N, ..., channels, times)`` gives matrices of size 2 · classes · ``n_filters``.
+
+    Args:
+        n_filters: How many filters each class gets, at most the data's rank.
+        classes: The classes whose responses count; by default, all.
+        estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
+        xdawn_estimator: The covariance estimator behind the filters.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        xdawn_: The fitted `Xdawn`.
 
     >>> XdawnCovariances(2).fit_transform(torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]).shape
     torch.Size([6, 8, 8])
     """
 
     _input = "trials"
+    _needs_labels = True
     xdawn_: Xdawn
 
     def __init__(
@@ -119,9 +138,6 @@ class XdawnCovariances(Transformer):
         self.xdawn_estimator = xdawn_estimator
         self.trainable = trainable
 
-    def _is_supervised(self) -> bool:
-        return True
-
     def _parts(self) -> dict[str, Estimator]:
         xdawn = Xdawn(self.n_filters, self.classes, self.xdawn_estimator, trainable=self.trainable)
         return {"xdawn_": xdawn}
@@ -138,8 +154,20 @@ class XdawnCovariances(Transformer):
 class XdawnClassifier(Classifier):
     """`XdawnCovariances` and `TangentClassifier` on trials ``(N, ..., channels, times)``.
 
-    This is the usual decoder for P300 and other evoked responses. The fitted parts are
-    ``covariances_`` and ``classifier_``.
+    This is the usual decoder for P300 and other evoked responses.
+
+    Args:
+        n_filters: How many filters each class gets, at most the data's rank.
+        estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
+        metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
+        C: The inverse strength of the L2 penalty, as in scikit-learn.
+        xdawn_estimator: The covariance estimator behind the filters.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        classes_: The labels, sorted.
+        covariances_: The fitted `XdawnCovariances`.
+        classifier_: The fitted `TangentClassifier`.
 
     >>> X, y = torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]
     >>> XdawnClassifier(n_filters=2).fit(X, y).predict_proba(X).shape

@@ -120,7 +120,8 @@ def test_copies_and_saved_states_give_the_same_output(case):
     for other in (fresh, refitted):
         other.load_state_dict(safetensors.torch.load(stored))
     for other in (fresh, refitted, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        assert_array_equal(output(other, X), expected)
+        # A copy may lie at another alignment in memory, which changes the order of BLAS's sums.
+        assert_near(output(other, X), expected, 1e-12)
         if is_classifier(model):
             assert_array_equal(other.predict(X), model.predict(X), strict=True)
 
@@ -257,9 +258,10 @@ def test_forward_compiles_whole_and_exports_with_a_dynamic_batch(case):
 def test_fine_tuning_lowers_the_loss_and_stays_on_the_manifolds(case):
     model, X, y = case
     assert not list(model.fit(X, y).parameters())
-    closed_form = model.predict_proba(X)
-    model.set_params(trainable=True).fit(X, y)
-    assert_array_equal(model.predict_proba(X), closed_form)
+    as_buffers = model.predict_proba(X)
+    closed_form = model.set_params(trainable=True).fit(X, y).predict_proba(X)
+    # torch sums a product in another order if a factor is a parameter.
+    assert_near(closed_form, as_buffers, 1e-10)
     loaded = clone(model)
     loaded.load_state_dict(model.state_dict())
     # Labels that the fit has not seen leave the training something to learn.

@@ -12,8 +12,8 @@ from sklearn.linear_model import LogisticRegression as ReferenceRegression
 from sklearn.pipeline import make_pipeline
 
 from spdnet import classical
-from spdnet.classical import _logistic, _metric
-from spdnet.classical._logistic import LogisticRegression
+from spdnet.classical import _linear, _metric
+from spdnet.classical._linear import LogisticRegression
 
 METRICS = ["riemann", "logeuclid", "logchol", "wasserstein", "euclid"]
 WEIGHTS = np.linspace(0.2, 3, 36)
@@ -196,7 +196,7 @@ def test_logistic_regression_finds_the_optimum(dtype, atol, C, n_classes, n_feat
 
 
 def test_logistic_regression_warns_with_its_residual(monkeypatch):
-    monkeypatch.setattr(_logistic, "_MAX_NEWTON_STEPS", 2)
+    monkeypatch.setattr(_linear, "_MAX_NEWTON_STEPS", 2)
     with pytest.warns(ConvergenceWarning, match=r"relative gradient of \d"):
         LogisticRegression().fit(*features(2, 6))
 

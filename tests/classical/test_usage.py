@@ -16,6 +16,9 @@ from sklearn.pipeline import make_pipeline
 from spdnet import classical, geometry
 from spdnet.classical import MDM, Recenter, TangentSpace
 
+# For float64 results near 1, from matrices whose condition numbers are below 1,000.
+ROUNDING = {"rtol": 0, "atol": 1e-12}
+
 
 def test_pipelines_search_and_cross_validate_in_two_processes(simulate):
     X, _, y = simulate()
@@ -83,7 +86,7 @@ def test_tangent_vectors_follow_a_reference_that_changes_between_calls(simulate)
     space.transform(torch.from_numpy(X)).square().sum().backward()
     assert space.reference_.grad is not None
     space.reference_.data.copy_(other.reference_)
-    assert_array_equal(space.transform(X), other.transform(X))
+    assert_allclose(space.transform(X), other.transform(X), **ROUNDING)
 
 
 def test_a_single_trial_follows_the_means_of_a_new_fit(simulate):
@@ -163,7 +166,9 @@ def test_an_estimator_is_a_layer_whose_parameters_survive_loading(simulate):
 
     trained, fresh = network(TangentSpace(trainable=True).fit(X)), network(TangentSpace())
     fresh.load_state_dict(trained.state_dict())
-    assert torch.equal(fresh(torch.from_numpy(X)), trained(torch.from_numpy(X)))
+    assert torch.equal(fresh[0].reference_, trained[0].reference_)
+    # torch sums a product in another order if a factor needs a gradient, as only one does here.
+    torch.testing.assert_close(*(net(torch.from_numpy(X)) for net in (fresh, trained)), **ROUNDING)
     parameter = trained[0].reference_
     trained.load_state_dict(fresh.state_dict())
     assert trained[0].reference_ is parameter
