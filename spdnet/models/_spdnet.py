@@ -1,8 +1,10 @@
 import itertools
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
+from spdnet.linalg import product
 from spdnet.nn import (
     BiMap,
     Linear,
@@ -67,3 +69,13 @@ class SPDNet(nn.Module):
         if self.n_bands is None:
             return self.head(self.features(as_matrices(X, self.n_chans)))
         return self.head(self.features(as_matrices(X, self.n_chans, (self.n_bands,))).flatten(-2))
+
+    @torch.no_grad()
+    def _absorb_whitening(self, whitener: Tensor) -> bool:
+        """Merge X ↦ W X W into the first BiMap, for inference, if the result stays the same."""
+        first = self.features[0]
+        if not isinstance(first, BiMap) or first.out_features > first.in_features:
+            return False
+        merged = product(whitener, first.weight.to(whitener))
+        first.weight, first.orthogonal = nn.Parameter(merged, requires_grad=False), False
+        return True
