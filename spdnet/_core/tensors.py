@@ -86,3 +86,8 @@ def promote(X: Tensor) -> Tensor:
 def can_read(X: Tensor) -> bool:
     """Whether Python may look at X's values: not while tracing, in vmap, or on the meta device."""
     return not (is_traced() or X.is_meta)
+
+
+def tensor_like(value: Any, X: Tensor) -> Tensor:
+    """A number, a list or a tensor, in X's dtype and on its device."""
+    return value.to(X) if isinstance(value, Tensor) else X.new_tensor(value)

@@ -4,8 +4,8 @@ NumPy in gives NumPy out; a tensor in gives a tensor out, on its device. Labels 
 """
 
 from spdnet._core.pickles import publish
-from spdnet.classical._atom_coder import AtomClassifier, AtomCoder
 from spdnet.classical._base import Classifier, Estimator, class_weights
+from spdnet.classical._codes import AtomClassifier, AtomCoder, Quantizer, QuantizerClassifier
 from spdnet.classical._covariances import (
     BlockCovariances,
     Covariances,
@@ -13,14 +13,11 @@ from spdnet.classical._covariances import (
     TimeDelayCovariances,
 )
 from spdnet.classical._csp import CSP, CSPClassifier
-from spdnet.classical._diagonal_mdm import DiagonalMDM
-from spdnet.classical._eigenspace import CommonEigenspace
-from spdnet.classical._embedding import MatrixEmbedding
-from spdnet.classical._erp import ERPCovariances
+from spdnet.classical._eigenspace import CommonEigenspace, DiagonalMDM
+from spdnet.classical._erp import ERPCovariances, MatrixEmbedding
 from spdnet.classical._inputs import as_labels, check_values
 from spdnet.classical._linear import LDA, LogisticRegression
 from spdnet.classical._mdm import FGDA, MDM, FgMDM, KNearestNeighbor
-from spdnet.classical._quantizer import Quantizer, QuantizerClassifier
 from spdnet.classical._recenter import Recenter
 from spdnet.classical._tangent import TangentClassifier, TangentSpace
 from spdnet.classical._xdawn import Xdawn, XdawnClassifier, XdawnCovariances

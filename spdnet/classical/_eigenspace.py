@@ -1,4 +1,4 @@
-"""The common eigenspace of a set of covariances."""
+"""The common eigenspace of a set of covariances, and minimum distance to the mean in it."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -11,26 +11,41 @@ from spdnet._core.blocks import in_blocks
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer, class_weights
 from spdnet.classical._domains import domain_indices, merge_domains
-from spdnet.classical._state import Role
-from spdnet.geometry import check_output, diagonalizer, express, log_diagonals
+from spdnet.classical._mdm import DistanceClassifier
+from spdnet.classical._state import FittedModule, Role
+from spdnet.geometry import (
+    check_output,
+    diagonalizer,
+    express,
+    log_diagonals,
+    reconstruct,
+    squared_log_distances,
+)
 from spdnet.linalg import product
 
 
 class CommonEigenspace(Transformer):
-    """Covariances ``(N, ..., n, n)`` in the orthogonal basis U that nearly diagonalizes them all.
+    """Covariances ``(N, ..., n, n)`` in the basis U that nearly diagonalizes them all.
 
-    The output is log diag(UᵀXU), whose Euclidean distances are geodesic; or the ``"diagonal"``
-    itself; or the ``"reconstruction"`` U diag(UᵀXU) Uᵀ (Kalaganis et al.). ``basis_`` holds U, one
-    for each band. ``recenter`` scales each source so that the training mean is the identity, and
-    ``subsample`` fits U on that many trials.
+    U is orthogonal (Kalaganis et al., 2022). With ``domain``, each subject or session gets its own
+    U and scaling, as in `Recenter`. Their sources differ, so compare their reconstructions.
 
-    With ``domain``, a label for each trial, each subject or session gets its own U and scaling, as
-    in `Recenter`. Their sources differ, so compare domains by their reconstructions.
+    Args:
+        output: ``"log_diagonal"`` is log diag(UᵀXU), ``(N, ..., n)``, whose Euclidean distances are
+            geodesic. ``"diagonal"`` omits the log, and ``"reconstruction"`` is U diag(UᵀXU) Uᵀ.
+        recenter: Scale each source so that the training mean is the identity.
+        subsample: Fit the eigenspace on this many matrices; by default on all.
+        trainable: Make the fitted state parameters, for fine-tuning by gradient descent.
+
+    Attributes:
+        basis_: U, ``(..., n, n)``: one for each band.
+        log_mean_: The mean log-diagonal, ``(..., n)``.
+        domains_: The domains' names; ``domain_bases_`` and ``domain_log_means_`` follow them.
 
     >>> X = torch.tensor([[[2.0, 1.0], [1.0, 2.0]], [[5.0, 3.0], [3.0, 5.0]]])
-    >>> CommonEigenspace(output="diagonal").fit_transform(X)
-    tensor([[3.0000, 1.0000],
-            [8.0000, 2.0000]])
+    >>> CommonEigenspace(output="diagonal").fit_transform(X).round(decimals=3)
+    tensor([[3., 1.],
+            [8., 2.]])
     """
 
     _tensors: ClassVar[Mapping[str, Role]] = {
@@ -60,16 +75,36 @@ class CommonEigenspace(Transformer):
         self.trainable = trainable
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, domain: Any = None) -> Self:
-        """Find the eigenspace of all trials, and of each domain. The labels y are ignored."""
+        """Find the eigenspace of all trials, and of each domain.
+
+        Args:
+            X: Covariances ``(N, ..., n, n)``.
+            y: Ignored.
+            sample_weight: ``(N,)``, by default equal.
+            domain: Each trial's subject or session, ``(N,)``.
+        """
         return self._fit_checked(self._check_training(X), y, sample_weight, domain=domain)
 
     def fit_transform(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, domain: Any = None
     ) -> Any:
+        """`fit`, then `transform`.
+
+        Args:
+            X: Covariances ``(N, ..., n, n)``.
+            y: Ignored.
+            sample_weight: ``(N,)``, by default equal.
+            domain: Each trial's subject or session, ``(N,)``.
+        """
         return self.fit(X, y, sample_weight, domain=domain).transform(X, domain)
 
     def transform(self, X: Any, domain: Any = None) -> Any:
-        """Project on the eigenspace of each trial's domain or, without one, on ``basis_``."""
+        """Project on the eigenspace of each trial's domain or, without one, on ``basis_``.
+
+        Args:
+            X: Covariances ``(N, ..., n, n)``.
+            domain: Each trial's subject or session, ``(N,)``.
+        """
         if domain is None:
             return self._run(self, X)
         checked = self._check(X)
@@ -79,7 +114,12 @@ class CommonEigenspace(Transformer):
         return result if isinstance(X, Tensor) else result.numpy(force=True)
 
     def adapt(self, X: Any, domain: Any = None) -> Self:
-        """Learn or replace the eigenspaces of these trials' domains; without any, ``basis_``."""
+        """Learn or replace the eigenspaces of these trials' domains; without any, ``basis_``.
+
+        Args:
+            X: Covariances ``(N, ..., n, n)``.
+            domain: Each trial's subject or session, ``(N,)``.
+        """
         checked = self._check(X).detach()
         if len(checked) == 0:
             raise ValueError("CommonEigenspace cannot adapt to zero trials.")
@@ -90,16 +130,17 @@ class CommonEigenspace(Transformer):
             return self
         names, bases, log_means = self._by_domain(checked, weights, domain)
         kept, self.domains_ = merge_domains(self.domains_, names)
-        self._store(
-            domain_bases_=torch.cat([self.domain_bases_[kept], bases.to(self.log_mean_)]),
-            domain_log_means_=torch.cat(
-                [self.domain_log_means_[kept], log_means.to(self.log_mean_)]
-            ),
-        )
+        for name, new in {"domain_bases_": bases, "domain_log_means_": log_means}.items():
+            self._store(**{name: torch.cat([getattr(self, name)[kept], new.to(self.log_mean_)])})
         return self
 
     def forward(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
-        """Here ``domain`` holds indices into ``domains_``."""
+        """`transform`, unchecked and traceable.
+
+        Args:
+            X: Covariances ``(N, ..., n, n)``.
+            domain: Indices into ``domains_``, ``(N,)``.
+        """
         if domain is None:
             U, log_mean = self._fitted("basis_", X), self._fitted("log_mean_", X)
         else:
@@ -134,6 +175,54 @@ class CommonEigenspace(Transformer):
         return names, bases, average(log_diagonals(X, bases[codes]), shares)
 
 
-def average(logs: Tensor, shares: Tensor) -> Tensor:
-    """Log-diagonals ``(N, ..., n)``, averaged with shares ``(N,)`` or ``(K, N)``."""
-    return product(shares, logs.flatten(1)).unflatten(-1, logs.shape[1:])
+def average(X: Tensor, shares: Tensor) -> Tensor:
+    """Σ shareᵢ Xᵢ over the first axis of X, for shares ``(N,)`` or ``(K, N)``."""
+    return product(shares, X.flatten(1)).unflatten(-1, X.shape[1:])
+
+
+class DiagonalMDM(DistanceClassifier):
+    """`MDM` on the reconstructions of covariances ``(N, ..., n, n)`` in their common eigenspace.
+
+    There the class means have a closed form, and a distance costs O(n) after one matrix product
+    (Kalaganis et al.). The probabilities are softmax(−d²), and ``transform`` gives the distances.
+
+    Args:
+        subsample: Fit the eigenspace on this many matrices; by default on all.
+        trainable: Make the fitted state parameters, for fine-tuning by gradient descent.
+
+    Attributes:
+        eigenspace_: The fitted `CommonEigenspace`.
+        log_means_: Each class's mean log-diagonal, ``(classes, ..., n)``.
+        covmeans_: Those means as matrices.
+
+    >>> X = torch.tensor([1.0, 2.0, 8.0, 16.0]).reshape(4, 1, 1) * torch.eye(3)
+    >>> DiagonalMDM().fit(X, [0, 0, 1, 1]).predict(9 * torch.eye(3)[None])
+    tensor([1])
+    """
+
+    metric = "riemann"
+    _tensors: ClassVar[Mapping[str, Role]] = {"log_means_": "euclidean"}
+    log_means_: Tensor
+    eigenspace_: CommonEigenspace
+
+    def __init__(self, *, subsample: int | None = None, trainable: bool = False) -> None:
+        super().__init__()
+        self.subsample = subsample
+        self.trainable = trainable
+
+    @property
+    def covmeans_(self) -> Tensor:
+        """The class means as matrices, ``(classes, ..., n, n)``."""
+        return reconstruct(self.log_means_.exp(), self.eigenspace_.basis_)
+
+    def _parts(self) -> Mapping[str, FittedModule]:
+        return {"eigenspace_": CommonEigenspace(subsample=self.subsample, trainable=self.trainable)}
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        self._fit_part(self.eigenspace_, X, y, weights)
+        self._store(log_means_=average(self.eigenspace_(X), class_weights(y, weights)))
+
+    def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
+        means = self._fitted("log_means_", X)
+        logs = self.eigenspace_(X).flatten(1 - means.ndim)
+        return squared_log_distances(logs, means.flatten(1)), 1.0

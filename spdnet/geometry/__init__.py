@@ -5,17 +5,7 @@ A tensor gives a tensor, on its device; a NumPy array gives a NumPy array.
 
 from spdnet._core.pickles import publish
 from spdnet.geometry._ajd import ajd, diagonalizer, fix_signs
-from spdnet.geometry._api import (
-    distance,
-    exp_map,
-    geodesic,
-    log_map,
-    mean,
-    median,
-    pairwise_distance,
-    transport,
-)
-from spdnet.geometry._atoms import code_over_atoms, combine_atoms
+from spdnet.geometry._atoms import code_over_atoms
 from spdnet.geometry._batch_statistics import Groups, one_step_mean, rescale_logs
 from spdnet.geometry._diagnostics import (
     classical_mds,
@@ -39,15 +29,27 @@ from spdnet.geometry._embedding import (
     checked_alpha,
     embed,
     embed_matrix,
+    erp_mean,
     extract_matrix,
     matrix_geodesic,
     matrix_mean,
+    signal_subspaces,
     typical_alpha,
 )
-from spdnet.geometry._erp import erp_mean, signal_subspaces
 from spdnet.geometry._kmeans import cluster_logs, cluster_matrices
 from spdnet.geometry._metric import Metric, root
-from spdnet.geometry._metrics import METRICS, get_metric
+from spdnet.geometry._metrics import (
+    METRICS,
+    distance,
+    exp_map,
+    geodesic,
+    get_metric,
+    log_map,
+    mean,
+    median,
+    pairwise_distance,
+    transport,
+)
 from spdnet.geometry._riemann import whiten
 
 __all__ = [

@@ -1,25 +1,26 @@
 """Approximate joint diagonalization: one basis in which many matrices are nearly diagonal."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from spdnet._core.tensors import accepts_arrays, promote
-from spdnet.geometry._ajd_sweeps import run_sweeps
-from spdnet.geometry._api import _normalize
+from spdnet._core.tensors import accepts_arrays
 from spdnet.geometry._chunks import weighted_sum
-from spdnet.geometry._diagonal import diagonals
+from spdnet.geometry._metrics import normalize_weights
 from spdnet.linalg import (
     allows_kernels,
     check_matrices,
     check_square,
     congruence,
     decompose,
+    diagonals,
     identity_like,
     product,
+    sweep,
     symmetrize,
     unvectorize,
     vectorize,
@@ -27,6 +28,8 @@ from spdnet.linalg import (
 
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-6}
 _MAX_SWEEPS = 2000
+_SWEEPS_PER_ESTIMATE = 3
+_LARGEST_RELAXATION = 1.9
 
 
 @accepts_arrays
@@ -40,7 +43,7 @@ def ajd(
     tol: float | None = None,
     max_iter: int = _MAX_SWEEPS,
 ) -> tuple[Tensor, Tensor]:
-    """U (..., n, n) and the nearly diagonal D = Uᵀ X U, for sets X of shape (..., N, n, n).
+    """One basis U in which every D = Uᵀ X U of a set is nearly diagonal.
 
     ``"jacobi"`` (Cardoso and Souloumiac, 1996) finds the orthogonal U that minimises
     Σ wₖ ‖off(Dₖ)‖², for any symmetric matrices; its columns come by falling mean of D's diagonal.
@@ -49,24 +52,27 @@ def ajd(
     log-power. A column's largest entry is positive. Gradients reach X through D, with U held fixed.
 
     Args:
+        X: Sets of symmetric matrices, ``(..., N, n, n)``.
+        method: ``"jacobi"`` or ``"pham"``.
         weights: (..., N), broadcast against X's leading axes.
-        init: A warm start, such as an earlier U.
+        init: A warm start ``(..., n, n)``, such as an earlier U.
         subsample: Fit U on this many matrices, always the same random ones. D still has them all.
         tol: Stop when a sweep removes less correlation than this, in root sum of squares over all
             pairs of axes. Correlations have no scale, so weak axes converge as far as strong ones.
             By default 1e-6 in float64 and 1e-4 in float32.
         max_iter: Warn and stop after this many sweeps.
 
+    Returns:
+        U, ``(..., n, n)``, and D, ``(..., N, n, n)``.
+
     >>> X = torch.tensor([[[2.0, 1.0], [1.0, 2.0]], [[5.0, 3.0], [3.0, 5.0]]])
     >>> U, D = ajd(X)
-    >>> D.diagonal(dim1=-2, dim2=-1)
-    tensor([[3.0000, 1.0000],
-            [8.0000, 2.0000]])
+    >>> D.diagonal(dim1=-2, dim2=-1).round(decimals=3)
+    tensor([[3., 1.],
+            [8., 2.]])
     """
     if method not in ("jacobi", "pham"):
         raise ValueError(f'Unknown method {method!r}: choose "jacobi" or "pham".')
-    check_square(X)
-    X = promote(X)
     check_matrices(X, definite=method == "pham")
     if max_iter < 1 or not (tol is None or tol >= 0):
         raise ValueError(f"Expected max_iter ≥ 1 and tol ≥ 0, got {max_iter} and {tol}.")
@@ -86,7 +92,7 @@ def diagonalizer(
 ) -> Tensor:
     """The U of `ajd`, for matrices whose values are already checked."""
     dtype, n = X.dtype, X.shape[-1]
-    X, weights = _select(X.detach(), _normalize(weights, X), subsample)
+    X, weights = _select(X.detach(), normalize_weights(weights, X), subsample)
     batch = X.shape[:-3]
     if X.numel() == 0:
         return X.new_empty(*batch, n, n)
@@ -157,7 +163,7 @@ def _jacobi(
     if D.is_cpu and D.shape[-3] > n * (n + 1):
         # The energy is the same for any orthogonal mixture of the matrices, and n(n + 1)/2 suffice.
         D = unvectorize(torch.linalg.qr(vectorize(D), mode="r").R)
-    U = _orthogonalize(product(U, run_sweeps(D, None, math.sqrt(eps), tol, limit)))
+    U = _orthogonalize(product(U, _run_sweeps(D, None, math.sqrt(eps), tol, limit)))
     return _sort_columns(U, diagonals(mean, U))
 
 
@@ -173,7 +179,7 @@ def _pham(
         white = congruence(X, start.unsqueeze(-3))
         start = product(start, decompose(weighted_sum(product(white, white), weights))[1])
     U = _unit_power(start, mean)
-    turns = run_sweeps(congruence(X, U.unsqueeze(-3)), weights, 64 * eps, tol, limit)
+    turns = _run_sweeps(congruence(X, U.unsqueeze(-3)), weights, 64 * eps, tol, limit)
     U = _unit_power(product(U, turns), mean)
     logs = diagonals(X, U.unsqueeze(-3)).log()
     logs = logs - product(weights.unsqueeze(-2), logs)
@@ -199,3 +205,47 @@ def fix_signs(U: Tensor) -> Tensor:
     """Make each column's largest entry positive; of entries that tie, the first."""
     largest = U.abs() >= (1 - 1e-4) * U.abs().amax(-2, keepdim=True)
     return U * U.gather(-2, largest.int().argmax(-2, keepdim=True)).sign()
+
+
+def _run_sweeps(D: Tensor, weights: Tensor | None, floor: float, tol: float, limit: int) -> Tensor:
+    """The matrices U, (sets, n, n), that make the sets D, (sets, N, n, n), most diagonal.
+
+    Each set has its own step length and stops on its own, so it does not depend on its batch.
+    """
+    sets, _, n, _ = D.shape
+    A = D.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format)
+    V = torch.eye(n, dtype=D.dtype, device=D.device).repeat(sets, 1, 1)
+    relaxation, earlier = D.new_ones(sets), None
+    for count in range(limit):
+        residual = sweep(A, V, weights, relaxation, floor)
+        moving = ~(residual <= tol)  # a NaN must end in the warning
+        if not moving.any():
+            return V.mT
+        if count % _SWEEPS_PER_ESTIMATE == 0:
+            if earlier is not None:
+                rate = (residual / earlier) ** (1 / _SWEEPS_PER_ESTIMATE)
+                relaxation = _adapt(relaxation, rate)
+            earlier = residual
+        relaxation = torch.where(moving, relaxation, 0)
+    warnings.warn(
+        f"The joint diagonalization stopped unconverged after {limit} sweeps, with a residual of "
+        f"{residual.max():.2g} (tol={tol:g}). Raise max_iter, or pass the result as init.",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+    return V.mT
+
+
+def _adapt(relaxation: Tensor, rate: Tensor) -> Tensor:
+    """Young's optimal factor for successive over-relaxation, from the observed rate.
+
+    Plain sweeps converge linearly and slowly. The energy along one rotation is symmetric about its
+    minimum, so turning by any factor below two still lowers it, and the right factor takes about
+    the square root of the number of sweeps.
+    """
+    rate = rate.clamp_max(1)
+    coupling = ((rate + relaxation - 1) ** 2 / (rate * relaxation**2)).clamp_max(1)
+    optimal = 2 / (1 + (1 - coupling).sqrt())
+    longer = torch.minimum(optimal, (relaxation + _LARGEST_RELAXATION) / 2)
+    # At or past the optimum the rate is the factor less one, which tells nothing: back off.
+    return torch.where(rate > relaxation - 0.97, longer, (relaxation - 0.1).clamp_min(1))

@@ -25,7 +25,7 @@ def code_over_atoms(logs: Tensor, atom_logs: Tensor) -> Tensor:
 
     Where values cannot be read, as in an exported graph, the number of steps is fixed.
     """
-    # The problem is blind to each axis's scale, and the scales of trials and atoms factor out.
+    # The objective is blind to each axis's scale, and the scales of trials and atoms factor out.
     centre = atom_logs.detach().mean(0)
     logs, atom_logs = logs - centre, atom_logs - centre
     level, atom_level = logs.detach().mean(-1, keepdim=True), atom_logs.detach().mean(-1)
@@ -34,11 +34,6 @@ def code_over_atoms(logs: Tensor, atom_logs: Tensor) -> Tensor:
     if needs_gradient(logs, atoms):
         weights = _with_gradient(weights, logs, atoms)
     return weights * (level - atom_level).exp()
-
-
-def combine_atoms(weights: Tensor, atom_logs: Tensor) -> Tensor:
-    """The diagonals (N, n) of Σₖ wₖ Dₖ."""
-    return product(weights, atom_logs.exp())
 
 
 def _minimize(logs: Tensor, atoms: Tensor) -> Tensor:
@@ -109,7 +104,12 @@ def _pick(candidates: Tensor, scores: Tensor) -> Tensor:
 
 def _hessian(curvatures: Tensor, sums: Tensor, atoms: Tensor) -> Tensor:
     pairs = (atoms.unsqueeze(-2) * atoms).flatten(0, 1)
-    return product(curvatures / sums.square(), pairs.mT).unflatten(-1, (len(atoms), len(atoms)))
+    hessian = product(curvatures / sums.square(), pairs.mT).unflatten(-1, (len(atoms), len(atoms)))
+    # A ridge keeps repeated atoms solvable. With more atoms than channels many weights give the
+    # same sum, and it must be large enough that rounding does not choose among them.
+    eps = torch.finfo(atoms.dtype).eps
+    ridge = eps**0.5 if len(atoms) > atoms.shape[-1] else 16 * eps
+    return hessian * (1 + ridge * identity_like(hessian))
 
 
 def _step(weights: Tensor, logs: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,7 +133,7 @@ def _step(weights: Tensor, logs: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]
 def _safe_move(weights: Tensor, descent: Tensor, hessian: Tensor) -> tuple[Tensor, Tensor]:
     """A move sure to descend, and the atoms that it would keep.
 
-    It admits a single new atom and stops at the first bound, as Lawson and Hanson do.
+    It adds a single new atom and stops at the first bound, as Lawson and Hanson do.
     """
     eps = torch.finfo(weights.dtype).eps
     used = weights > 0
@@ -155,15 +155,13 @@ def _bold_move(weights: Tensor, descent: Tensor, hessian: Tensor, free: Tensor) 
 def _exchange(
     weights: Tensor, descent: Tensor, hessian: Tensor, free: Tensor, move: Tensor
 ) -> Tensor:
-    """Drop the atoms that the move makes negative, and admit those that would then help."""
+    """Drop the atoms that the move makes negative, and add those that would then help."""
     return (free & (weights + move > 0)) | (~free & (descent > _times(hessian, move)))
 
 
 def _newton(weights: Tensor, descent: Tensor, hessian: Tensor, free: Tensor) -> Tensor:
     """The move that minimises the quadratic model, with every atom that is not free set to zero."""
-    # The ridge keeps duplicate atoms, or more atoms than channels, solvable.
-    ridged = hessian * (1 + 16 * torch.finfo(weights.dtype).eps * identity_like(hessian))
-    system = torch.where(free.unsqueeze(-1), ridged, identity_like(hessian))
+    system = torch.where(free.unsqueeze(-1), hessian, identity_like(hessian))
     move = _solve(system, torch.where(free, descent, -weights))
     return torch.where(free, move, -weights)
 

@@ -20,18 +20,32 @@ def diagonal_share(D: Tensor) -> Tensor:
 
 @accepts_arrays
 def diagonal_dominance(D: Tensor) -> Tensor:
-    """‖diag D‖ / ‖D‖_F for each of the matrices (..., n, n): one if it is diagonal.
+    """‖diag D‖ / ‖D‖_F, which is one for a diagonal matrix (Kalaganis et al., 2022).
+
+    Args:
+        D: Symmetric matrices ``(..., n, n)``, such as those from `ajd`.
+
+    Returns:
+        The dominance of each, ``(...)``.
 
     >>> diagonal_dominance(torch.ones(4, 4))
     tensor(0.5000)
     """
     check_matrices(D, definite=False)
-    return diagonal_share(promote(D)).sqrt()
+    return diagonal_share(D).sqrt()
 
 
 @accepts_arrays
 def neighbor_preservation(before: Tensor, after: Tensor, k: int = 5) -> Tensor:
-    """The mean share (...) of the k nearest neighbours that two distances (..., N, N) agree on.
+    """The share of the k nearest neighbours that two distances agree on (Kalaganis et al., 2022).
+
+    Args:
+        before: Pairwise distances ``(..., N, N)``.
+        after: Other distances between the same points, ``(..., N, N)``.
+        k: The number of neighbours.
+
+    Returns:
+        The mean share over the points, ``(...)``.
 
     >>> line = torch.tensor([0.0, 1.0, 3.0, 7.0])
     >>> distances = (line - line[:, None]).abs()
@@ -52,11 +66,18 @@ def neighbor_preservation(before: Tensor, after: Tensor, k: int = 5) -> Tensor:
 
 @accepts_arrays
 def wald_wolfowitz(distances: Tensor, labels: Any) -> float:
-    """The multivariate runs statistic of two samples, from their distances (N, N).
+    """The multivariate runs statistic of two samples.
 
     The runs are one more than the edges of the minimum spanning tree that join the two samples.
     Their count is standardised over all relabellings (Friedman and Rafsky, 1979), so it is about
     standard normal for samples from one distribution, and very negative for separate ones.
+
+    Args:
+        distances: Pairwise distances ``(N, N)``.
+        labels: ``(N,)``, with two distinct values.
+
+    Returns:
+        The standardised number of runs.
 
     >>> line = torch.arange(20.0)
     >>> round(wald_wolfowitz((line - line[:, None]).abs(), line < 10), 2)
@@ -86,13 +107,20 @@ def wald_wolfowitz(distances: Tensor, labels: Any) -> float:
 
 @accepts_arrays
 def classical_mds(distances: Tensor, n_components: int = 2) -> Tensor:
-    """Points (..., N, n_components) whose Euclidean distances best match ``distances`` (..., N, N).
+    """Points whose Euclidean distances best match the given ones.
 
     They are the leading eigenvectors of −½ H D² H, with H the centring matrix (Torgerson, 1952).
 
+    Args:
+        distances: D, ``(..., N, N)``.
+        n_components: The number of coordinates.
+
+    Returns:
+        The points, ``(..., N, n_components)``.
+
     >>> line = torch.tensor([0.0, 1.0, 5.0])
-    >>> classical_mds((line - line[:, None]).abs(), 1).flatten()
-    tensor([-2.0000, -1.0000,  3.0000])
+    >>> classical_mds((line - line[:, None]).abs(), 1).flatten().round(decimals=3)
+    tensor([-2., -1.,  3.])
     """
     distances = _checked_distances(distances)
     count = distances.shape[-1]
@@ -113,9 +141,9 @@ def double_center(X: Tensor) -> Tensor:
 def _checked_distances(distances: Tensor) -> Tensor:
     check_square(distances)
     distances = promote(distances.detach())
-    unfit = ~distances.isfinite() | (distances < 0)
-    if unfit.any():
-        index = tuple(unfit.nonzero()[0].tolist())
+    invalid = ~distances.isfinite() | (distances < 0)
+    if invalid.any():
+        index = tuple(invalid.nonzero()[0].tolist())
         raise ValueError(
             f"Distances must be finite and non-negative, but entry {index} is "
             f"{distances[index]:g}. Pass the result of pairwise_distance."

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from spdnet._core.tensors import accepts_arrays, can_read, promote
-from spdnet.geometry._api import _normalize
 from spdnet.geometry._metric import root
+from spdnet.geometry._metrics import normalize_weights
 from spdnet.linalg import compose, diagonals, product, symmetrize
 
 _OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
@@ -46,9 +46,16 @@ def squared_log_distances(logs: Tensor, prototype_logs: Tensor) -> Tensor:
 
 @accepts_arrays
 def diagonal_distance(a: Tensor, b: Tensor) -> Tensor:
-    """The geodesic distance ‖log(a / b)‖, (...), between matrices with diagonals (..., n).
+    """The geodesic distance ‖log(a / b)‖ between diagonal matrices (Kalaganis et al., 2022).
 
-    >>> diagonal_distance(torch.ones(4), torch.e * torch.ones(4))
+    Args:
+        a: Positive diagonals ``(..., n)``.
+        b: Positive diagonals ``(..., n)``; the leading axes broadcast.
+
+    Returns:
+        The distances, ``(...)``.
+
+    >>> diagonal_distance(torch.ones(4), torch.e * torch.ones(4)).round(decimals=3)
     tensor(2.)
     """
     first, second = _checked_logs(a, 1), _checked_logs(b, 1)
@@ -59,21 +66,35 @@ def diagonal_distance(a: Tensor, b: Tensor) -> Tensor:
 
 @accepts_arrays
 def diagonal_mean(values: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
-    """The Karcher mean (..., n) of the diagonals (..., N, n): their element-wise geometric mean.
+    """The Karcher mean of diagonal matrices, exp(Σ wᵢ log dᵢ) (Kalaganis et al., 2022).
 
-    >>> diagonal_mean(torch.tensor([[1.0, 2.0], [4.0, 8.0]]))
+    Args:
+        values: Positive diagonals ``(..., N, n)``.
+        weights: ``(..., N)``, by default equal.
+
+    Returns:
+        The mean's diagonal, ``(..., n)``.
+
+    >>> diagonal_mean(torch.tensor([[1.0, 2.0], [4.0, 8.0]])).round(decimals=3)
     tensor([2., 4.])
     """
     logs = _checked_logs(values, 2)
-    weights = _normalize(weights, logs.unsqueeze(-1))
+    weights = normalize_weights(weights, logs.unsqueeze(-1))
     return product(weights.unsqueeze(-2), logs).squeeze(-2).exp()
 
 
 @accepts_arrays
 def diagonal_recenter(values: Tensor, weights: Tensor | Sequence[float] | None = None) -> Tensor:
-    """Align the diagonals (..., N, n): scale each source so that their mean is the identity.
+    """Scale each source so that the mean is the identity (Kalaganis et al., 2022).
 
-    >>> diagonal_recenter(torch.tensor([[1.0, 2.0], [4.0, 8.0]]))
+    Args:
+        values: Positive diagonals ``(..., N, n)``.
+        weights: ``(..., N)``, by default equal.
+
+    Returns:
+        The diagonals divided by their `diagonal_mean`, ``(..., N, n)``.
+
+    >>> diagonal_recenter(torch.tensor([[1.0, 2.0], [4.0, 8.0]])).round(decimals=3)
     tensor([[0.5000, 0.5000],
             [2.0000, 2.0000]])
     """

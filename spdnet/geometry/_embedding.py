@@ -1,15 +1,16 @@
-"""Any data matrix as an SPD matrix, and back (Congedo and Barachant, 2014)."""
+"""Any data matrix as an SPD matrix, and the geometric mean of ERPs (Congedo and Barachant)."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor
 
 from spdnet._core.devices import widen
-from spdnet._core.tensors import accepts_arrays, can_read, promote
-from spdnet.geometry._api import _normalize
+from spdnet._core.tensors import accepts_arrays, can_read, promote, tensor_like
+from spdnet.geometry._ajd import fix_signs
 from spdnet.geometry._diagnostics import double_center
-from spdnet.geometry._metrics import get_metric
+from spdnet.geometry._metrics import get_metric, normalize_weights
 from spdnet.linalg import check_square, identity_like, product
 
 # The default α, in medians of the largest singular values. Much lower, ordinary matrices come near
@@ -21,25 +22,38 @@ _ALPHA_CANDIDATES = 32
 
 @accepts_arrays
 def embed_matrix(X: Tensor, alpha: Tensor | float, *, center: bool = False) -> Tensor:
-    """The SPD matrices [[XXᵀ + α²I, 2αX], [2αXᵀ, XᵀX + α²I]] / 2α, for X (..., R, C).
+    """The SPD matrices [[XXᵀ + α²I, 2αX], [2αXᵀ, XᵀX + α²I]] / 2α (Congedo and Barachant, 2014).
 
-    The result is (..., R + C, R + C), with eigenvalues (σ ± α)² / 2α for each singular value σ of
-    X, and α/2 for the rest. An α that equals a σ is refused; any α above them all is safe. α is in
-    X's units, and broadcasts against its leading axes. ``center`` first removes the row and column
-    means.
+    Their eigenvalues are (σ ± α)² / 2α for each singular value σ of X, and α/2 for the rest.
+
+    Args:
+        X: Data matrices ``(..., R, C)``.
+        alpha: α, in X's units: a number, or ``(...)``. One that equals a σ is refused; any above
+            them all is safe.
+        center: First remove the row and column means.
+
+    Returns:
+        SPD matrices ``(..., R + C, R + C)``.
 
     >>> embed_matrix(torch.tensor([[3.0]]), alpha=1.0)
     tensor([[5., 3.],
             [3., 5.]])
     """
-    X = checked_data(X)
+    X = _checked_data(X)
     X = double_center(X) if center else X
     return embed(X, checked_alpha(X, alpha))
 
 
 @accepts_arrays
 def extract_matrix(C: Tensor, rows: int) -> Tensor:
-    """The data matrices (..., rows, n − rows) in the top right of the matrices C (..., n, n).
+    """The top right block of C: `embed_matrix` undone (Congedo and Barachant, 2014).
+
+    Args:
+        C: Embeddings ``(..., n, n)``.
+        rows: The number of rows of the data matrices.
+
+    Returns:
+        The data matrices, ``(..., rows, n − rows)``.
 
     >>> extract_matrix(embed_matrix(torch.tensor([[1.0, 2.0]]), alpha=4.0), rows=1)
     tensor([[1., 2.]])
@@ -54,21 +68,28 @@ def extract_matrix(C: Tensor, rows: int) -> Tensor:
 def matrix_geodesic(
     A: Tensor, B: Tensor, t: Tensor | float, alpha: Tensor | float | None = None
 ) -> Tensor:
-    """The data matrix at time t on the geodesic between the embeddings of A and B, (..., R, C).
+    """The data matrix on the geodesic between two embeddings (Congedo and Barachant, 2014).
 
-    t and α broadcast against the leading axes. α is by default that of `matrix_mean` for each pair.
+    Args:
+        A: The start (t = 0), ``(..., R, C)``.
+        B: The end (t = 1), ``(..., R, C)``.
+        t: A number, or ``(...)``.
+        alpha: As in `embed_matrix`; by default that of `matrix_mean`, for each pair.
+
+    Returns:
+        Data matrices ``(..., R, C)``.
 
     >>> matrix_geodesic(torch.tensor([[0.0]]), torch.tensor([[4.0]]), 0.25, alpha=5.0)
     tensor([[1.1180]])
     """
-    A, B = checked_data(A), checked_data(B)
+    A, B = _checked_data(A), _checked_data(B)
     if A.shape[-2:] != B.shape[-2:]:
         raise ValueError(f"Expected matrices of one size, got {(*A.shape,)} and {(*B.shape,)}.")
     dtype, A, B = torch.promote_types(A.dtype, B.dtype), widen(A), widen(B)
     if alpha is None:
         alpha = typical_alpha(torch.stack(torch.broadcast_tensors(A, B), -3))
     start, end = (embed(X, checked_alpha(X, alpha)) for X in (A, B))
-    point = get_metric("riemann").geodesic(start, end, _like(t, A))
+    point = get_metric("riemann").geodesic(start, end, tensor_like(t, A))
     return extract_matrix(point, A.shape[-2]).to(dtype)
 
 
@@ -78,20 +99,27 @@ def matrix_mean(
     weights: Tensor | Sequence[float] | None = None,
     alpha: Tensor | float | None = None,
 ) -> Tensor:
-    """The data matrix (..., R, C) in the geometric mean of the embeddings of X (..., N, R, C).
+    """The data matrix in the geometric mean of the embeddings (Congedo and Barachant, 2014).
 
-    It discounts matrices far larger than α, and tends to the arithmetic mean as α grows. α has one
-    value a set: by default twice the median of the matrices' largest singular values, raised a
-    little if it falls on a singular value.
+    It discounts matrices far larger than α, and tends to the arithmetic mean as α grows.
+
+    Args:
+        X: Sets of data matrices, ``(..., N, R, C)``.
+        weights: ``(..., N)``, by default equal.
+        alpha: α, one value a set. By default twice the median of the matrices' largest singular
+            values, raised a little if it falls on a singular value.
+
+    Returns:
+        Data matrices ``(..., R, C)``.
 
     >>> X = torch.tensor([1.0, 1.0, 1.0, 101.0]).reshape(4, 1, 1)
     >>> round(float(X.mean())), round(float(matrix_mean(X)))
     (26, 5)
     """
-    X = checked_data(X)
+    X = _checked_data(X)
     wide = widen(X)  # the embedding squares the data's condition number
-    shares = _normalize(weights, wide)
-    alpha = typical_alpha(wide) if alpha is None else _like(alpha, wide)
+    shares = normalize_weights(weights, wide)
+    alpha = typical_alpha(wide) if alpha is None else tensor_like(alpha, wide)
     embedded = embed(wide, checked_alpha(wide, alpha.unsqueeze(-1)))
     return extract_matrix(get_metric("riemann").mean(embedded, shares), X.shape[-2]).to(X.dtype)
 
@@ -118,7 +146,7 @@ def typical_alpha(X: Tensor) -> Tensor:
     return candidates.gather(-1, first_clear).squeeze(-1)
 
 
-def checked_data(X: Tensor) -> Tensor:
+def _checked_data(X: Tensor) -> Tensor:
     if not isinstance(X, Tensor):
         raise TypeError(f"Expected a torch.Tensor, got {type(X).__name__}: use torch.as_tensor.")
     if X.ndim < 2 or 0 in X.shape[-2:]:
@@ -132,7 +160,7 @@ def checked_data(X: Tensor) -> Tensor:
 
 def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
     """α as a tensor, unless it leaves an embedding singular to working precision."""
-    alpha = _like(alpha, X)
+    alpha = tensor_like(alpha, X)
     if not can_read(X):
         return alpha
     if not (alpha.isfinite() & (alpha > 0)).all():
@@ -158,9 +186,57 @@ def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
     return alpha
 
 
-def _like(value: Tensor | float, X: Tensor) -> Tensor:
-    return value.to(X) if isinstance(value, Tensor) else X.new_tensor(value)
-
-
 def _name(index: tuple[int, ...]) -> str:
     return f"Matrix {index[0] if len(index) == 1 else index}" if index else "The matrix"
+
+
+@accepts_arrays
+def erp_mean(
+    trials: Tensor,
+    alpha: Tensor | float | None = None,
+    rank: int | None = 8,
+    *,
+    center: bool = False,
+) -> Tensor:
+    """An average of trials that resists artefacts (Congedo and Barachant, 2014).
+
+    Each trial is reduced to Uᵀ X V, with U and V the leading singular vectors of the arithmetic
+    mean. The result is U M Vᵀ, with M the `matrix_mean` of the reduced trials.
+
+    Args:
+        trials: ``(..., N, channels, times)``.
+        alpha: As in `matrix_mean`; the default follows the reduced trials' scale.
+        rank: The number of singular vectors; None keeps the trials whole.
+        center: First remove each trial's row and column means.
+
+    Returns:
+        The average, ``(..., channels, times)``.
+
+    >>> trials = torch.randn(30, 8, 50, generator=torch.Generator().manual_seed(0)) + 1
+    >>> trials[0, 0, :5] = -500
+    >>> [round(float((erp - 1).abs().max())) for erp in (trials.mean(0), erp_mean(trials))]
+    [17, 1]
+    """
+    trials = _checked_data(trials)
+    if trials.ndim < 3 or trials.shape[-3] == 0:
+        raise ValueError(
+            f"Expected trials of shape (..., N, channels, times), N ≥ 1, got {(*trials.shape,)}."
+        )
+    X = double_center(widen(trials)) if center else widen(trials)
+    if rank is None:
+        return matrix_mean(X, alpha=alpha).to(trials.dtype)
+    U, V = signal_subspaces(X.mean(-3, keepdim=True), rank)
+    reduced = product(U.mT.unsqueeze(-3), X, V.unsqueeze(-3))
+    return product(U, matrix_mean(reduced, alpha=alpha), V.mT).to(trials.dtype)
+
+
+def signal_subspaces(averages: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """The leading row space (..., R, r) and column space (..., C, r) of averages (..., K, R, C)."""
+    if not isinstance(rank, Integral) or rank < 1:
+        raise ValueError(f"rank must be a whole number of at least 1, or None, got {rank!r}.")
+    kept = min(int(rank), *averages.shape[-2:])
+    U, V = (
+        torch.linalg.svd(stack.flatten(-3, -2), full_matrices=False).Vh.mT[..., :kept]
+        for stack in (averages.mT, averages)
+    )
+    return fix_signs(U), fix_signs(V)

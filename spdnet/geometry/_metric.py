@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from spdnet.geometry._chunks import map_trials, sum_weighted
+from spdnet.geometry._chunks import sum_weighted, weighted_sum
+from spdnet.geometry._fixed_point import fixed_point
 from spdnet.linalg import unvectorize, vectorize
 
 
@@ -51,6 +52,23 @@ class Metric(ABC):
     def distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
         return root(self.squared_distances(X, prototypes))
 
+    def median(self, X: Tensor, weights: Tensor) -> Tensor:
+        """Weiszfeld's iteration: step towards the mean weighted by the inverse distances."""
+        precision = torch.finfo(X.dtype)
+
+        def step(M: Tensor) -> Tensor:
+            base = M.unsqueeze(-3)
+            distances = self.distances(X, base).squeeze(-1)
+            typical = (weights * distances).sum(-1, keepdim=True).detach().clamp_min(precision.tiny)
+            # The median can be one of the matrices, whose weight must then stay finite.
+            pull = weights / (distances / typical + precision.eps)
+            pull = pull / pull.sum(-1, keepdim=True)
+            direction = sum_weighted(lambda part: self.log_map(part, base), X, pull)
+            # The full step overshoots where the manifold curves away between distant matrices.
+            return self.exp_map(direction / 2, M)
+
+        return fixed_point(step, weighted_sum(X, weights), "The geometric median")
+
     def tangent_frame(self, base: Tensor) -> Tensor:
         """What `to_tangent` needs of the base, for callers that map to one base many times."""
         return base
@@ -61,48 +79,3 @@ class Metric(ABC):
 
     def from_tangent(self, v: Tensor, base: Tensor) -> Tensor:
         return self.exp_map(unvectorize(v), base)
-
-
-class FlatMetric(Metric):
-    """A metric that a change of coordinates turns into the Euclidean one."""
-
-    @abstractmethod
-    def chart(self, X: Tensor) -> Tensor:
-        """The flat coordinates of X, as an n×n matrix."""
-
-    @abstractmethod
-    def unchart(self, Y: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def push(self, V: Tensor, base: Tensor) -> Tensor:
-        """The derivative of `chart` at the base along V."""
-
-    @abstractmethod
-    def pull(self, D: Tensor, base: Tensor) -> Tensor:
-        """The inverse of `push`."""
-
-    def squared_distance(self, A: Tensor, B: Tensor) -> Tensor:
-        return (self.chart(A) - self.chart(B)).square().sum((-2, -1))
-
-    def squared_distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
-        targets = self.chart(prototypes).unsqueeze(-4)
-        return map_trials(
-            lambda part: (self.chart(part).unsqueeze(-3) - targets).square().sum((-2, -1)),
-            X,
-            prototypes,
-        )
-
-    def mean(self, X: Tensor, weights: Tensor) -> Tensor:
-        return self.unchart(sum_weighted(self.chart, X, weights))
-
-    def geodesic(self, A: Tensor, B: Tensor, t: Tensor) -> Tensor:
-        return self.unchart(torch.lerp(self.chart(A), self.chart(B), t[..., None, None]))
-
-    def log_map(self, X: Tensor, base: Tensor) -> Tensor:
-        return self.pull(self.chart(X) - self.chart(base), base)
-
-    def exp_map(self, V: Tensor, base: Tensor) -> Tensor:
-        return self.unchart(self.chart(base) + self.push(V, base))
-
-    def transport(self, V: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        return self.pull(self.push(V, start), end)

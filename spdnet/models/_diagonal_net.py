@@ -9,9 +9,14 @@ from spdnet.nn import DiagonalAJD, Linear, check_sizes
 class DiagonalNet(nn.Module):
     """Covariances (batch, [n_bands,] n_chans, n_chans) to logits, with no eigendecomposition.
 
-    A `DiagonalAJD` for each band gives log-diagonals, and a linear layer reads them. Call
-    `initialize` on the training set first, and add `penalty` to the loss: it is
-    ``off_diagonal_penalty`` times the share of energy off the diagonals.
+    A `DiagonalAJD` for each band gives log diag(UᵀXU) (Kalaganis et al., 2022), and a linear layer
+    reads them. Call `initialize` on the training set first, and add `penalty` to the loss.
+
+    Args:
+        n_chans: The size of the matrices.
+        n_outputs: The number of logits.
+        n_bands: The size of the band axis; None if there is none.
+        off_diagonal_penalty: The weight in `penalty` of the share of energy off the diagonals.
 
     >>> DiagonalNet(8, 3, n_bands=2)(torch.eye(8).expand(5, 2, 8, 8)).shape
     torch.Size([5, 3])
@@ -41,7 +46,12 @@ class DiagonalNet(nn.Module):
 
     @torch.no_grad()
     def initialize(self, X: Tensor, y: Tensor | None = None) -> None:
-        """Start in the common eigenspace of X, centred on its mean so that units do not matter."""
+        """Start in the common eigenspace of X, centred on its mean so that units do not matter.
+
+        Args:
+            X: Covariances ``(batch, [n_bands,] n_chans, n_chans)``.
+            y: Ignored.
+        """
         self.diagonal.initialize(X)
         logs = self._logs(X.to(self.center.device))
         self.center.copy_(logs.reshape(-1, len(self.center)).mean(0))
@@ -55,6 +65,11 @@ class DiagonalNet(nn.Module):
         return self.head(logs - self.center.to(logs.dtype))
 
     def penalty(self, X: Tensor) -> Tensor:
+        """The term to add to the loss.
+
+        Args:
+            X: Covariances ``(batch, [n_bands,] n_chans, n_chans)``.
+        """
         if self.off_diagonal_penalty == 0:
             return X.new_zeros(())
         return self.off_diagonal_penalty * self.diagonal.penalty(X)

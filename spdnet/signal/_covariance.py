@@ -1,21 +1,30 @@
-"""Covariance estimators. None reads a value back to the host, so all of them can be traced."""
+"""Covariance estimators, also of trials stacked with prototypes, bands or delayed copies."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from spdnet._core.tensors import accepts_arrays, check_signals
+from spdnet._core.tensors import accepts_arrays, as_tensor, check_signals
 from spdnet.linalg import identity_like, mean_eigenvalue, scatter
 
 
 @accepts_arrays
 def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
-    """Spatial covariances, ``(..., channels, times) -> (..., channels, channels)``.
+    """Spatial covariances.
 
     ``"scm"`` is X Xᵀ / times, with each channel's mean removed. ``"lwf"`` (Ledoit and Wolf, 2004)
     and ``"oas"`` (Chen et al., 2010) shrink it by an amount estimated from each trial, as
     scikit-learn does, and so stay definite with fewer samples than channels.
+
+    Args:
+        X: Signals ``(..., channels, times)``.
+        estimator: ``"scm"``, ``"lwf"`` or ``"oas"``.
+
+    Returns:
+        ``(..., channels, channels)``.
 
     >>> covariance(torch.tensor([[1.0, -1.0], [0.0, 4.0]]))
     tensor([[ 1., -2.],
@@ -28,15 +37,26 @@ def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
         return sample
     # The amounts are ratios of fourth powers, which underflow unless the scale is taken out.
     scale = mean_eigenvalue(sample).clamp_min(torch.finfo(X.dtype).tiny)
-    amount = _AMOUNTS[estimator](X, sample / scale[..., None, None], scale)
-    return shrink(sample, amount)
+    normalized, (n_channels, n_times) = sample / scale[..., None, None], X.shape[-2:]
+    squared_norm = normalized.square().sum((-2, -1))
+    spread = (normalized - identity_like(normalized)).square().sum((-2, -1))
+    if estimator == "oas":
+        return shrink(sample, _share((squared_norm + n_channels**2) / (n_times + 1), spread))
+    powers = (X - X.mean(-1, keepdim=True)).square().sum(-2) / scale.unsqueeze(-1)
+    fourth_moment = powers.square().mean(-1)
+    return shrink(sample, ledoit_wolf_amount(fourth_moment, squared_norm, spread, n_times))
 
 
 @accepts_arrays
 def shrink(X: Tensor, amount: float | Tensor) -> Tensor:
-    """(1 − amount) X + amount (trace X / n) I, for matrices ``(..., n, n)``.
+    """(1 − amount) X + amount (trace X / n) I (Ledoit and Wolf, 2004).
 
-    ``amount`` is a number from 0 to 1, or a tensor ``(...)`` with one for each matrix.
+    Args:
+        X: Matrices ``(..., n, n)``.
+        amount: A number from 0 to 1, or ``(...)`` with one for each matrix.
+
+    Returns:
+        ``(..., n, n)``, with the same traces.
 
     >>> shrink(torch.tensor([[4.0, 0.0], [0.0, 0.0]]), 0.5)
     tensor([[3., 0.],
@@ -53,7 +73,7 @@ def shrink(X: Tensor, amount: float | Tensor) -> Tensor:
 
 
 def check_estimator(estimator: str) -> None:
-    if estimator not in ("scm", *_AMOUNTS):
+    if estimator not in ("scm", "lwf", "oas"):
         raise ValueError(f"Unknown estimator {estimator!r}: choose 'scm', 'lwf' or 'oas'.")
 
 
@@ -67,31 +87,94 @@ def ledoit_wolf_amount(
     return _share((fourth_moment - squared_norm) / n_samples, spread)
 
 
-def _ledoit_wolf(X: Tensor, normalized: Tensor, scale: Tensor) -> Tensor:
-    powers = (X - X.mean(-1, keepdim=True)).square().sum(-2) / scale.unsqueeze(-1)
-    squared_norm = normalized.square().sum((-2, -1))
-    return ledoit_wolf_amount(
-        powers.square().mean(-1), squared_norm, _spread(normalized), X.shape[-1]
-    )
-
-
-def _oracle_approximating(X: Tensor, normalized: Tensor, scale: Tensor) -> Tensor:
-    n_channels, n_times = X.shape[-2:]
-    error = (normalized.square().sum((-2, -1)) + n_channels**2) / (n_times + 1)
-    return _share(error, _spread(normalized))
-
-
-def _spread(normalized: Tensor) -> Tensor:
-    return (normalized - identity_like(normalized)).square().sum((-2, -1))
-
-
 def _share(error: Tensor, spread: Tensor) -> Tensor:
     """error / spread within [0, 1], with a finite gradient where the spread is zero."""
     error = error.clamp_min(0)
     return error / torch.maximum(error, spread).clamp_min(torch.finfo(error.dtype).eps)
 
 
-_AMOUNTS: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
-    "lwf": _ledoit_wolf,
-    "oas": _oracle_approximating,
-}
+@accepts_arrays
+def erp_covariance(X: Tensor, prototypes: Any, estimator: str = "scm") -> Tensor:
+    """The covariance of each trial stacked under the classes' average responses.
+
+    The cross terms say how well a trial follows each response in time, which a spatial covariance
+    cannot (Barachant and Congedo, 2014).
+
+    Args:
+        X: Signals ``(..., channels, times)``.
+        prototypes: The responses, ``(rows, times)``.
+        estimator: As in `covariance`.
+
+    Returns:
+        ``(..., rows + channels, rows + channels)``.
+
+    >>> erp_covariance(torch.randn(5, 4, 100), torch.randn(8, 100)).shape
+    torch.Size([5, 12, 12])
+    """
+    check_signals(X)
+    prototypes = as_tensor(prototypes).to(X)
+    if prototypes.ndim < 2 or prototypes.shape[-1] != X.shape[-1]:
+        raise ValueError(
+            f"Expected prototypes of shape (rows, {X.shape[-1]}), as long as the trials, "
+            f"got shape {tuple(prototypes.shape)}."
+        )
+    stacked = torch.cat([prototypes.expand(*X.shape[:-2], -1, -1), X], dim=-2)
+    return covariance(stacked, estimator)
+
+
+@accepts_arrays
+def band_covariance(X: Tensor, estimator: str = "scm", *, block_diagonal: bool = False) -> Tensor:
+    """One covariance for all bands, stacked as channels, as for SSVEP (Kalunga et al., 2016).
+
+    Args:
+        X: ``(..., bands, channels, times)``, as from `filter_bank`.
+        estimator: As in `covariance`.
+        block_diagonal: Estimate each band alone, and leave the terms between bands zero.
+
+    Returns:
+        ``(..., bands * channels, bands * channels)``.
+
+    >>> band_covariance(torch.randn(5, 3, 8, 100)).shape
+    torch.Size([5, 24, 24])
+    """
+    if X.ndim < 3:
+        raise ValueError(
+            f"Expected shape (..., bands, channels, times), got shape {tuple(X.shape)}: "
+            "apply filter_bank first."
+        )
+    if not block_diagonal:
+        return covariance(X.flatten(-3, -2), estimator)
+    blocks = covariance(X, estimator)
+    same_band = torch.eye(X.shape[-3], dtype=X.dtype, device=X.device)[:, None, :, None]
+    return (blocks.unsqueeze(-2) * same_band).flatten(-4, -3).flatten(-2, -1)
+
+
+@accepts_arrays
+def delay_covariance(X: Tensor, delays: int | Sequence[int] = 4, estimator: str = "scm") -> Tensor:
+    """The covariance of each trial stacked on copies of itself, delayed circularly.
+
+    It holds the spectrum as well as the spatial pattern (Lemm et al., 2005).
+
+    Args:
+        X: Signals ``(..., channels, times)``.
+        delays: The delays in samples; a number d stands for 1, …, d − 1.
+        estimator: As in `covariance`.
+
+    Returns:
+        ``(..., m, m)``, where m is ``channels``, and as many again for each delay.
+
+    >>> delay_covariance(torch.randn(5, 4, 100), [2, 8]).shape
+    torch.Size([5, 12, 12])
+    """
+    check_signals(X)
+    n_times = X.shape[-1]
+    lags: list[Any] = list(delays) if isinstance(delays, Iterable) else [delays]
+    if isinstance(delays, Integral):
+        lags = list(range(1, int(delays)))
+    is_valid = all(isinstance(lag, Integral) and 0 < abs(int(lag)) < n_times for lag in lags)
+    if not is_valid or len(set(lags)) < len(lags) or (not lags and delays != 1):
+        raise ValueError(
+            f"Delays must be distinct, non-zero whole numbers of samples below the trials' "
+            f"{n_times}, got {delays!r}."
+        )
+    return covariance(torch.cat([X, *(X.roll(int(lag), -1) for lag in lags)], dim=-2), estimator)

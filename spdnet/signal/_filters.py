@@ -1,7 +1,8 @@
-"""Zero-phase filter banks: designed by SciPy, applied by torch in the frequency domain."""
+"""Signals split by frequency and by time: zero-phase filter banks, and sliding windows."""
 
 import functools
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet._core.tensors import accepts_arrays, check_signals
+from spdnet._core.torch_private import is_traced
+from spdnet.linalg import product, uses_matmul
 
 Band = tuple[float, float]
 
@@ -27,15 +30,23 @@ def filter_bank(
     design: str = "butterworth",
     order: int = 4,
 ) -> Tensor:
-    """Band-pass filters, ``(..., channels, times) -> (..., bands, channels, times)``.
-
-    ``bands`` lists ``(low, high)`` in Hz; a low edge of 0 makes a low-pass filter. ``design`` is
-    ``"butterworth"``, of the given ``order``, or ``"chebyshev2"``, of the lowest order that loses
-    at most 3 dB in the band and at least 30 dB from 2 Hz outside it.
+    """Zero-phase band-pass filters.
 
     The result is that of filtering forward and backward (gain |H|², no delay) over the signal
     mirrored without end at both edges, so no filter ever starts from rest. A band w Hz wide still
     blurs over about 1/w seconds: for narrow bands, filter a longer stretch and crop it afterwards.
+    Exported under ``backend("matmul")``, it needs no Fourier transform.
+
+    Args:
+        X: Signals ``(..., channels, times)``.
+        bands: ``(low, high)`` of each band in Hz; a low edge of 0 makes a low-pass filter.
+        sfreq: The sampling rate in Hz.
+        design: ``"butterworth"``, or ``"chebyshev2"`` of the lowest order that loses at most 3 dB
+            in the band and at least 30 dB from 2 Hz outside it (Ang et al., 2008).
+        order: The order of a Butterworth filter.
+
+    Returns:
+        ``(..., bands, channels, times)``.
 
     >>> filter_bank(torch.randn(5, 8, 256), [(8, 12), (12, 30)], sfreq=128).shape
     torch.Size([5, 2, 8, 256])
@@ -55,15 +66,21 @@ def filter_bank(
 
 
 def _apply(X: Tensor, gains: Tensor) -> Tensor:
-    """A signal followed by its mirror image is one period of the endless reflection."""
-    n_times = X.shape[-1]
+    n_times, gains, X = X.shape[-1], gains.unsqueeze(-2), X.unsqueeze(-3)
     # An electrode's offset can be 10,000 times its signal: keep it out of the transform's rounding.
     offset = X.mean(-1, keepdim=True)
     centred = X - offset
-    spectrum = torch.fft.rfft(torch.cat([centred, centred.flip(-1)], dim=-1))
-    gains = gains.unsqueeze(-2)
-    filtered = torch.fft.irfft(spectrum.unsqueeze(-3) * gains, 2 * n_times)[..., :n_times]
-    return filtered + offset.unsqueeze(-3) * gains[..., :1]
+    if uses_matmul(X) and is_traced():
+        from scipy.fft import dct
+
+        # Few ONNX runtimes have a Fourier transform. That of a mirrored signal is a cosine one.
+        basis = torch.tensor(dct(np.eye(n_times), norm="ortho"), dtype=X.dtype, device=X.device)
+        filtered = product(product(centred, basis) * gains[..., :-1], basis.mT)
+    else:
+        # A signal followed by its mirror image is one period of the endless reflection.
+        spectrum = torch.fft.rfft(torch.cat([centred, centred.flip(-1)], dim=-1))
+        filtered = torch.fft.irfft(spectrum * gains, 2 * n_times)[..., :n_times]
+    return filtered + offset * gains[..., :1]
 
 
 def check_bands(bands: Sequence[Sequence[float]], sfreq: float) -> tuple[Band, ...]:
@@ -109,3 +126,29 @@ def _design(band: Band, sfreq: float, design: str, order: int) -> np.ndarray:
     return iirdesign(
         passband, stopband, _PASS_LOSS_DB, _STOP_LOSS_DB, ftype="cheby2", output="sos", fs=sfreq
     )
+
+
+@accepts_arrays
+def windows(X: Tensor, size: int, step: int) -> Tensor:
+    """Sliding windows. Samples after the last whole window are left out.
+
+    Args:
+        X: Signals ``(..., channels, times)``.
+        size: The samples in a window.
+        step: The samples from one window to the next.
+
+    Returns:
+        ``(..., windows, channels, size)``, as a view: nothing is copied.
+
+    >>> windows(torch.zeros(5, 8, 100), size=50, step=25).shape
+    torch.Size([5, 3, 8, 50])
+    """
+    check_signals(X)
+    if not (isinstance(size, Integral) and isinstance(step, Integral)) or min(size, step) < 1:
+        raise ValueError(
+            f"size and step count samples and must be positive integers, got {size} and {step}. "
+            "For seconds, pass round(seconds * sfreq)."
+        )
+    if size > X.shape[-1]:
+        raise ValueError(f"A window of {size} samples does not fit in signals of {X.shape[-1]}.")
+    return X.unfold(-1, size, step).transpose(-3, -2)

@@ -101,3 +101,12 @@ def test_bad_weights_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             coder.inverse_transform(weights)
+
+
+def test_rounding_does_not_choose_among_more_atoms_than_channels():
+    atoms = (0.6 * draw(5, 3)).exp()
+    X = (torch.rand(50, 5, dtype=torch.float64) @ atoms).diag_embed()
+    coder = AtomCoder(atoms=atoms.diag_embed()).fit(X)
+    assert_allclose(
+        coder.transform(X * (1 + 1e-14 * draw(50, 3, 3))), coder.transform(X), atol=1e-6
+    )

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from helpers import random_orthogonal, random_spd, relative_error, with_spectrum
 from spdnet import geometry
 from spdnet.classical import CommonEigenspace
-from spdnet.geometry._diagonal import diagonals
+from spdnet.linalg import diagonals
 
 
 def positive(*shape):

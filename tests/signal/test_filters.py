@@ -7,6 +7,7 @@ import scipy.signal
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
+from spdnet.linalg import backend
 from spdnet.signal import filter_bank, windows
 
 SFREQ = 128
@@ -97,3 +98,17 @@ def test_wrong_input_is_explained(call, message):
 def test_importing_loads_no_filter_design():
     code = "import sys, spdnet.signal; sys.exit('scipy.signal' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_an_exported_filter_bank_needs_no_fourier_transform():
+    class Bank(torch.nn.Module):
+        def forward(self, X):
+            return filter_bank(X, [(0, 8), (8, 30)], 128)
+
+    X = torch.randn(7, 3, 65, dtype=torch.float64) + 100
+    with backend("matmul"):
+        program = torch.export.export(
+            Bank(), (X[:4],), dynamic_shapes=({0: torch.export.Dim("N")},)
+        )
+    assert "fft" not in str(program.graph)
+    torch.testing.assert_close(program.module()(X), Bank()(X), rtol=0, atol=1e-11)

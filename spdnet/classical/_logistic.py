@@ -1,1 +1,0 @@
-from spdnet.classical._linear import LogisticRegression  # noqa: F401
