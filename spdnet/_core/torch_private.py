@@ -18,6 +18,10 @@ has_storage: Callable[[Tensor], bool] = torch._C._has_storage
 is_any_autocast_enabled = torch._C._is_any_autocast_enabled
 #: Whether vmap, grad or another transform of ``torch.func`` is at work.
 is_transformed = torch._C._are_functorch_transforms_active
+foreach_add_ = torch._foreach_add_
+foreach_copy_ = torch._foreach_copy_
+fused_adam_ = torch._fused_adam_
+fused_sgd_ = torch._fused_sgd_
 
 
 def is_traced() -> bool:

@@ -11,23 +11,25 @@ from spdnet.linalg._checks import (
     find_faults,
     refuse,
 )
-from spdnet.linalg._derivatives import exp_derivative, log_derivative, solve_lyapunov
 from spdnet.linalg._eigh import compose, decompose, eigenvalues
 from spdnet.linalg._functions import (
     cholesky,
     clamp,
     exp,
+    exp_derivative,
     invert_lower,
     invsqrt,
     log,
+    log_derivative,
     power,
     roots,
+    solve_lyapunov,
     sqrt,
     squared_log_norm,
     whitener,
 )
 from spdnet.linalg._jacobi import sweep
-from spdnet.linalg._newton_schulz import coupled_roots, frobenius_norm
+from spdnet.linalg._matmul import coupled_roots, frobenius_norm
 from spdnet.linalg._products import (
     congruence,
     correlate,
@@ -35,6 +37,7 @@ from spdnet.linalg._products import (
     identity_like,
     mean_eigenvalue,
     product,
+    rounds_products,
     scatter,
     symmetrize,
     unvectorize,

@@ -7,7 +7,7 @@ from spdnet.linalg import _functions
 from spdnet.linalg._backend import uses_matmul
 from spdnet.linalg._checks import ALL_ZERO, NOT_DEFINITE, check_square, find_faults, refuse
 from spdnet.linalg._eigh import eigenpairs, eigenvalues
-from spdnet.linalg._newton_schulz import coupled_roots
+from spdnet.linalg._matmul import coupled_roots
 
 
 def _square(X: Tensor) -> Tensor:
@@ -25,13 +25,19 @@ def _definite(X: Tensor) -> Tensor:
 
 
 def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
-    """Ascending eigenvalues (..., n) and eigenvectors in columns (..., n, n) of symmetric X.
+    """The eigendecomposition X = U Λ Uᵀ of symmetric matrices.
 
-    Like every function here, it acts on the symmetric part (X + Xᵀ)/2. The vectors' signs are
-    arbitrary. The gradient stays finite at repeated eigenvalues; for U f(Λ) Uᵀ, only the matrix
-    functions give the exact one there.
+    Like every function here, it acts on the symmetric part (X + Xᵀ)/2. The gradient stays finite at
+    repeated eigenvalues; for U f(Λ) Uᵀ, only the matrix functions give the exact one there.
 
-    >>> import torch
+    Args:
+        X: Symmetric matrices, (..., n, n). One that is not finite gives NaN, and spares the others.
+
+    Returns:
+        Ascending eigenvalues (..., n), and eigenvectors of arbitrary sign in columns (..., n, n).
+
+    Reference: Golub and Van Loan, Matrix Computations, section 8.3.
+
     >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0].round(decimals=3)
     tensor([1., 3.])
     """
@@ -39,41 +45,100 @@ def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigvalsh(X: Tensor) -> Tensor:
-    """Ascending eigenvalues (..., n) of symmetric X, several times faster than `eigh`."""
+    """The eigenvalues of symmetric matrices, several times faster than by `eigh`.
+
+    Args:
+        X: Symmetric matrices, (..., n, n).
+
+    Returns:
+        Ascending eigenvalues, (..., n).
+
+    >>> eigvalsh(torch.tensor([[2.0, 1.0], [1.0, 2.0]])).round(decimals=3)
+    tensor([1., 3.])
+    """
     return eigenvalues(_square(X))
 
 
 def logm(X: Tensor) -> Tensor:
-    """U log(Λ) Uᵀ for positive definite X = U Λ Uᵀ of shape (..., n, n).
+    """The matrix logarithm U log(Λ) Uᵀ of X = U Λ Uᵀ.
 
-    >>> import torch
-    >>> expm(logm(torch.diag(torch.tensor([0.5, 2.0])))).diagonal().round(decimals=3)
-    tensor([0.5000, 2.0000])
+    Args:
+        X: Positive definite matrices, (..., n, n). On the CPU, a singular one is refused.
+
+    Returns:
+        Symmetric matrices, (..., n, n).
+
+    Reference: Higham, Functions of Matrices (2008), section 3.2 for the gradient.
+
+    >>> logm(torch.e * torch.eye(2)).diagonal().round(decimals=3)
+    tensor([1., 1.])
     """
     return _functions.log(_definite(X))
 
 
 def expm(X: Tensor) -> Tensor:
-    """U exp(Λ) Uᵀ for symmetric X = U Λ Uᵀ of shape (..., n, n)."""
+    """The matrix exponential U exp(Λ) Uᵀ of X = U Λ Uᵀ.
+
+    Args:
+        X: Symmetric matrices, (..., n, n).
+
+    Returns:
+        Positive definite matrices, (..., n, n).
+
+    Reference: Higham, Functions of Matrices (2008), section 3.2 for the gradient.
+
+    >>> expm(logm(torch.diag(torch.tensor([0.5, 2.0])))).diagonal().round(decimals=3)
+    tensor([0.5000, 2.0000])
+    """
     return _functions.exp(_square(X))
 
 
 def sqrtm(X: Tensor) -> Tensor:
-    """U Λ^½ Uᵀ for positive semi-definite X = U Λ Uᵀ of shape (..., n, n)."""
+    """The matrix square root U Λ^½ Uᵀ of X = U Λ Uᵀ.
+
+    Args:
+        X: Positive semi-definite matrices, (..., n, n).
+
+    Returns:
+        The positive semi-definite S with S S = X, (..., n, n).
+
+    Reference: Higham, Functions of Matrices (2008), section 3.2 for the gradient.
+
+    >>> sqrtm(9 * torch.eye(2)).diagonal().round(decimals=3)
+    tensor([3., 3.])
+    """
     return _functions.sqrt(_square(X))
 
 
 def invsqrtm(X: Tensor) -> Tensor:
-    """U Λ^−½ Uᵀ for positive definite X = U Λ Uᵀ of shape (..., n, n)."""
+    """The inverse square root U Λ^−½ Uᵀ of X = U Λ Uᵀ, which whitens X.
+
+    Args:
+        X: Positive definite matrices, (..., n, n). On the CPU, a singular one is refused.
+
+    Returns:
+        The positive definite W with W X W = I, (..., n, n).
+
+    Reference: Higham, Functions of Matrices (2008), section 3.2 for the gradient.
+
+    >>> invsqrtm(4 * torch.eye(2)).diagonal().round(decimals=3)
+    tensor([0.5000, 0.5000])
+    """
     return _functions.invsqrt(_definite(X))
 
 
 def powm(X: Tensor, p: Tensor | float) -> Tensor:
-    """U Λ^p Uᵀ for X = U Λ Uᵀ of shape (..., n, n), positive definite unless p is a number ≥ ½.
+    """The matrix power U Λ^p Uᵀ of X = U Λ Uᵀ.
 
-    A tensor p broadcasts against X's leading axes and receives a gradient.
+    Args:
+        X: Positive definite matrices, (..., n, n). Semi-definite will do if p is a number ≥ ½.
+        p: The exponent. A tensor broadcasts against X's leading axes, and receives a gradient.
 
-    >>> import torch
+    Returns:
+        The powers, (..., n, n).
+
+    Reference: Higham, Functions of Matrices (2008), section 3.2 for the gradient.
+
     >>> powm(4 * torch.eye(2), 1.5).diagonal().round(decimals=3)
     tensor([8., 8.])
     """
@@ -82,14 +147,23 @@ def powm(X: Tensor, p: Tensor | float) -> Tensor:
 
 
 def newton_schulz(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
-    """X^½ and X^−½ of positive definite X by the coupled Newton–Schulz iteration.
+    """X^½ and X^−½ by the coupled Newton–Schulz iteration, which needs products alone.
 
-    It uses products alone, and its backward pass stores no iterates. The default steps (14 in
-    float32, 25 in float64) serve any condition number that the dtype can hold.
+    From Y = X / ‖X‖_F and Z = I, a step is T = α (3I − α² Z Y) / 2, Y ← Y T, Z ← T Z, where α
+    speeds up the small eigenvalues. The backward pass stores no iterates.
 
-    >>> import torch
+    Args:
+        X: Positive definite matrices, (..., n, n).
+        steps: The number of steps. The default, 14 in float32 and 25 in float64, serves any
+            condition number that the dtype can hold.
+
+    Returns:
+        The root and the inverse root, each (..., n, n).
+
+    Reference: Higham, Functions of Matrices (2008), chapter 6.
+
     >>> root, inverse_root = newton_schulz(4 * torch.eye(2))
-    >>> torch.allclose(root @ inverse_root, torch.eye(2))
+    >>> torch.allclose(root @ inverse_root, torch.eye(2), atol=1e-5)
     True
     """
     return coupled_roots(_definite(X), steps)

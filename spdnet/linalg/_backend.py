@@ -1,6 +1,5 @@
 """Which route computes the matrix functions: the SIMD kernel, torch's solver, or products."""
 
-import functools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,9 +27,13 @@ _choice = _Choice()
 def backend(name: str) -> Iterator[None]:
     """Choose how this thread computes matrix functions within the block.
 
-    ``"simd"`` is the CPU kernel, ``"torch"`` is ``torch.linalg.eigh``, and ``"matmul"`` uses matrix
-    products alone. ``"auto"`` takes the kernel where it wins, products on a device that has no
-    eigensolver, and torch's solver elsewhere.
+    Args:
+        name: ``"simd"`` is the CPU kernel, ``"torch"`` is ``torch.linalg.eigh``, and ``"matmul"``
+            uses matrix products alone. ``"auto"`` takes the kernel where it wins, products on a
+            device that has no eigensolver, and torch's solver elsewhere.
+
+    Returns:
+        A context manager.
 
     >>> from spdnet.linalg import sqrtm
     >>> with backend("matmul"):
@@ -75,12 +78,3 @@ def _smallest_batch(n: int) -> float:
 def allows_kernels(X: Tensor) -> bool:
     """Whether X may go to a kernel that is no torch operator, and that tracing would miss."""
     return not is_traced() and X.is_cpu and _choice.name in ("auto", "simd")
-
-
-@functools.cache
-def register_bytes() -> int:
-    """The width of the CPU's vector registers."""
-    import llvmlite.binding
-
-    features = llvmlite.binding.get_host_cpu_features()
-    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16

@@ -1,4 +1,4 @@
-"""The door: what makes a matrix unfit, and the message that says so."""
+"""Input checks: find the matrices that are no covariances, and say what is wrong with them."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ def _smallest_pivot(X: Tensor) -> float:
     return margin * X.shape[-1] * torch.finfo(X.dtype).eps
 
 
-def _survey_in_torch(X: Tensor, definite: bool) -> Tensor:
+def _measure_in_torch(X: Tensor, definite: bool) -> Tensor:
     rows = [X.abs().amax((-2, -1)), (X - X.mT).amax((-2, -1))]
     if definite:
         L, failed = torch.linalg.cholesky_ex(symmetrize(X))
@@ -43,23 +43,18 @@ def _survey_in_torch(X: Tensor, definite: bool) -> Tensor:
     return torch.stack(rows)
 
 
-def _survey_in_lanes(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -> None:
-    from spdnet.linalg import _lane_survey, _launch
-
-    scratch = _lane_survey.scratch_size(X.shape[-1])
-    _launch.launch_lanes(_lane_survey.survey, scratch, X.contiguous(), shift, *outputs)
-
-
-def _survey(X: Tensor, definite: bool) -> Tensor:
+def _measure(X: Tensor, definite: bool) -> Tensor:
     """For X (..., n, n), rows of the largest entry, the asymmetry and maybe the least pivot."""
     n, in_lanes = X.shape[-1], uses_kernel(X, any_batch=True)
     if X.numel() > max(_CHUNK_ELEMENTS, n * n) and not (in_lanes and X.is_contiguous()):
         chunks = X.reshape(-1, n, n).split(max(1, _CHUNK_ELEMENTS // n**2))
-        return torch.cat([_survey(chunk, definite) for chunk in chunks], 1)
+        return torch.cat([_measure(chunk, definite) for chunk in chunks], 1)
     if not in_lanes:
-        return _survey_in_torch(X.reshape(-1, n, n), definite)
+        return _measure_in_torch(X.reshape(-1, n, n), definite)
+    from spdnet.linalg import _kernels
+
     rows = X.new_empty(2 + definite, X.numel() // n**2)
-    _survey_in_lanes(X, None, *(*rows.unbind(), None)[:3])
+    _kernels.measure(X, None, *(*rows.unbind(), None)[:3])
     return rows
 
 
@@ -69,7 +64,7 @@ def find_faults(X: Tensor, definite: bool = True) -> Tensor:
         return X.new_zeros(X.shape[:-2], dtype=torch.uint8)
     X = promote(X.detach())
     # NumPy takes a fifth of torch's time for each of these small steps.
-    rows = _survey(X, definite).cpu().numpy()
+    rows = _measure(X, definite).cpu().numpy()
     faults = np.zeros(rows.shape[1], np.uint8)
     for fault, is_present in _symptoms(X, *rows).items():
         faults[is_present] = fault
@@ -77,7 +72,7 @@ def find_faults(X: Tensor, definite: bool = True) -> Tensor:
 
 
 def _symptoms(X: Tensor, largest: Any, asymmetry: Any, pivot: Any = None) -> dict[int, Any]:
-    """Whether a survey, of one matrix or in arrays, shows each fault. The gravest comes last."""
+    """Whether the measures, as numbers or arrays, show each fault. The gravest comes last."""
     return {
         NOT_DEFINITE: pivot is not None and pivot <= _smallest_pivot(X),
         ASYMMETRIC: asymmetry > _ASYMMETRY * largest,
@@ -88,8 +83,10 @@ def _symptoms(X: Tensor, largest: Any, asymmetry: Any, pivot: Any = None) -> dic
 
 def may_fall_below(X: Tensor, floor: Tensor) -> Tensor:
     """Which CPU matrices (N, n, n) have an eigenvalue not clearly above their floor (N,)."""
+    from spdnet.linalg import _kernels
+
     pivots = X.new_empty(len(X))
-    _survey_in_lanes(X, floor.to(X.dtype).contiguous(), None, None, pivots)
+    _kernels.measure(X, floor.to(X.dtype).contiguous(), None, None, pivots)
     return pivots <= _smallest_pivot(X)
 
 
@@ -113,7 +110,7 @@ def _describe_spectrum(matrix: Tensor) -> str:
 
 
 def describe_fault(matrix: Tensor) -> str:
-    """What is wrong with one unsound matrix, and the remedy, to follow "Matrix 7"."""
+    """What is wrong with one invalid matrix, and the remedy, to follow "Matrix 7"."""
     matrix = promote(matrix.detach().cpu())
     fault = int(find_faults(matrix, definite=False))
     if fault == NOT_FINITE:
@@ -126,14 +123,14 @@ def describe_fault(matrix: Tensor) -> str:
     return _describe_spectrum(matrix)
 
 
-def refuse(X: Tensor, unfit: Tensor) -> None:
+def refuse(X: Tensor, invalid: Tensor) -> None:
     """Raise for the first matrix that the mask of shape (...) marks, if any."""
-    if not unfit.any():
+    if not invalid.any():
         return
-    indices = unfit.nonzero().tolist()
+    indices = invalid.nonzero().tolist()
     first = tuple(indices[0])
     name = "The matrix" if not first else f"Matrix {first[0] if len(first) == 1 else first}"
-    others = f" {len(indices)} of {unfit.numel()} matrices are unfit." if len(indices) > 1 else ""
+    others = f" {len(indices)} of {invalid.numel()} are invalid." if len(indices) > 1 else ""
     raise ValueError(f"{name} {describe_fault(X[first])}.{others}")
 
 
@@ -142,9 +139,9 @@ def check_matrices(X: Tensor, definite: bool = True) -> None:
     check_square(X)
     if not can_read(X):
         return
-    # Online decoding checks one trial at a time, for which arrays cost more than the survey.
+    # Online decoding checks one trial at a time, for which arrays cost more than the measuring.
     if 0 < X.numel() == X.shape[-1] ** 2:
         single = promote(X.detach())
-        if not any(_symptoms(single, *_survey(single, definite).view(-1).tolist()).values()):
+        if not any(_symptoms(single, *_measure(single, definite).view(-1).tolist()).values()):
             return
     refuse(X, find_faults(X, definite))

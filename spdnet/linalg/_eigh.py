@@ -8,11 +8,59 @@ from torch import Tensor
 from spdnet._core.torch_private import below_autograd, is_traced
 from spdnet.linalg._autograd import call, forbid_second_derivative, needs_gradient
 from spdnet.linalg._backend import has_eigensolver, uses_kernel
-from spdnet.linalg._ops import kernel_eigh, kernel_eigvalsh
 from spdnet.linalg._products import product, symmetrize
 
 # cuSOLVER's batched solver is reported to fail near 32,000 matrices.
 _GPU_CHUNK = 16_384
+
+# torch.library.custom_op would cost 20 µs a call, and import the compiler on the first one.
+_library = torch.library.Library("spdnet", "DEF")
+_library.define("eigh(Tensor X) -> (Tensor, Tensor)")
+_library.define("eigvalsh(Tensor X) -> Tensor")
+
+
+def _allocate_values(X: Tensor) -> Tensor:
+    return X.new_empty(X.shape[:-1])
+
+
+def _allocate_pairs(X: Tensor) -> tuple[Tensor, Tensor]:
+    return _allocate_values(X), X.new_empty(X.shape).mT
+
+
+def _solve(X: Tensor, values: Tensor, vectors: Tensor | None) -> None:
+    from spdnet.linalg import _kernels
+
+    # The kernel works on bare addresses, and an operator can be called by anybody.
+    if X.ndim < 2 or X.shape[-1] != X.shape[-2] or X.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"Expected square float32 or float64 matrices, got {X.dtype} {X.shape}.")
+    _kernels.solve(X, values, vectors)
+
+
+def _eigh(X: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = _allocate_pairs(X)
+    _solve(X, values, vectors)
+    return values, vectors
+
+
+def _eigvalsh(X: Tensor) -> Tensor:
+    values = _allocate_values(X)
+    _solve(X, values, None)
+    return values
+
+
+def _vmap_rule(operator: Any, out_dims: Any) -> Any:
+    return lambda info, in_dims, X: (operator(X.movedim(in_dims[0], 0)), out_dims)
+
+
+_library.impl("eigh", _eigh, "CPU")
+_library.impl("eigvalsh", _eigvalsh, "CPU")
+torch.library.register_fake("spdnet::eigh", _allocate_pairs, lib=_library)
+torch.library.register_fake("spdnet::eigvalsh", _allocate_values, lib=_library)
+
+_kernel_eigh = torch.ops.spdnet.eigh.default
+_kernel_eigvalsh = torch.ops.spdnet.eigvalsh.default
+torch.library.register_vmap(_kernel_eigh, _vmap_rule(_kernel_eigh, (0, 0)), lib=_library)
+torch.library.register_vmap(_kernel_eigvalsh, _vmap_rule(_kernel_eigvalsh, 0), lib=_library)
 
 
 def _solve_in_torch(X: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,9 +68,9 @@ def _solve_in_torch(X: Tensor) -> tuple[Tensor, Tensor]:
     try:
         values, vectors = torch.linalg.eigh(X)
     except torch.linalg.LinAlgError:
-        unfit = ~X.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        values, vectors = torch.linalg.eigh(X.masked_fill(unfit, 0))
-        return values.masked_fill(unfit[..., 0], torch.nan), vectors.masked_fill(unfit, torch.nan)
+        spoilt = ~X.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        values, vectors = torch.linalg.eigh(X.masked_fill(spoilt, 0))
+        return values.masked_fill(spoilt[..., 0], torch.nan), vectors.masked_fill(spoilt, torch.nan)
     return values, vectors
 
 
@@ -48,7 +96,7 @@ def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of the symmetric part, with no gradient."""
     X = X.detach()
     if uses_kernel(X):
-        return _run(kernel_eigh, X)
+        return _run(_kernel_eigh, X)
     if _fits_torch(X):
         return _solve_in_torch(symmetrize(X))
     if has_eigensolver(X):
@@ -60,7 +108,7 @@ def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
 def decompose_values(X: Tensor) -> Tensor:
     X = X.detach()
     if uses_kernel(X):
-        return _run(kernel_eigvalsh, X)
+        return _run(_kernel_eigvalsh, X)
     try:
         return torch.linalg.eigvalsh(symmetrize(X)) if _fits_torch(X) else decompose(X)[0]
     except torch.linalg.LinAlgError:
@@ -113,5 +161,5 @@ def _values_backward(ctx: Any, values_grad: Tensor) -> Tensor:
 
 
 # For callers of the bare operators. torch.func cannot use these, hence `_Eigh`.
-torch.library.register_autograd(kernel_eigh, _Eigh.backward, setup_context=_Eigh.setup_context)
-torch.library.register_autograd(kernel_eigvalsh, _values_backward, setup_context=_save_input)
+torch.library.register_autograd(_kernel_eigh, _Eigh.backward, setup_context=_Eigh.setup_context)
+torch.library.register_autograd(_kernel_eigvalsh, _values_backward, setup_context=_save_input)

@@ -1,15 +1,20 @@
-"""The matrix functions on the chosen backend. They check nothing, so they can be traced."""
+"""Matrix functions and their derivatives on the chosen backend: unchecked, and so traceable."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from spdnet._core.tensors import can_read
 from spdnet.linalg import _matmul, _spectral
+from spdnet.linalg._autograd import first_order, needs_gradient
 from spdnet.linalg._backend import uses_kernel, uses_matmul
 from spdnet.linalg._checks import may_fall_below
 from spdnet.linalg._eigh import decompose, eigenvalues
-from spdnet.linalg._newton_schulz import coupled_roots
-from spdnet.linalg._products import identity_like, symmetrize
+from spdnet.linalg._matmul import coupled_roots
+from spdnet.linalg._products import identity_like, product, symmetrize
+
+_Map = Callable[[Tensor], Tensor]
 
 
 def log(X: Tensor, floor: Tensor | None = None) -> Tensor:
@@ -84,3 +89,39 @@ def invert_lower(L: Tensor) -> Tensor:
 def whitener(X: Tensor) -> Tensor:
     """The cheapest W with Wᵀ X W = I, for results that do not depend on which one it is."""
     return coupled_roots(X)[1] if uses_matmul(X) else invert_lower(cholesky(X)).mT
+
+
+def _in_eigenbasis(X: Tensor, scale: Callable[[Tensor, Tensor], Tensor]) -> _Map:
+    values, U = decompose(X)
+    return lambda V: product(U, scale(product(U.mT, V, U), values), U.mT)
+
+
+def _invert(forward: _Map, inverse: _Map, X: Tensor, V: Tensor) -> Tensor:
+    """Y with forward(Y) = V, where only ``forward`` is differentiable in X.
+
+    X's eigenbasis has no gradient at repeated eigenvalues, so the equation gives the one for X.
+    """
+    if not needs_gradient(X):
+        return inverse(V)
+    Y = inverse(V.detach())
+    residual = V - forward(Y)
+    return first_order(Y + inverse(residual - residual.detach()))
+
+
+def exp_derivative(X: Tensor, V: Tensor) -> Tensor:
+    """The derivative of exp at X along V."""
+    if uses_matmul(X) or needs_gradient(X):
+        return _matmul.exp_derivative(X, V)
+    return _in_eigenbasis(X, lambda G, values: _spectral.weigh("exp", G, values))(V)
+
+
+def log_derivative(X: Tensor, V: Tensor) -> Tensor:
+    """The derivative of log at X along V."""
+    inverse = _in_eigenbasis(X, lambda G, values: _spectral.weigh("log", G, values))
+    return _invert(lambda Y: exp_derivative(log(X), Y), inverse, X, V)
+
+
+def solve_lyapunov(X: Tensor, V: Tensor) -> Tensor:
+    """Y with X Y + Y X = V, for any square V."""
+    inverse = _in_eigenbasis(X, lambda G, values: G / (values[..., None] + values[..., None, :]))
+    return _invert(lambda Y: product(X, Y) + product(Y, X), inverse, X, V)

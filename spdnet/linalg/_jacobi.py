@@ -12,7 +12,7 @@ from torch import Tensor
 from spdnet.linalg._backend import allows_kernels
 
 # Beyond this size a step of Pham's is far from its quadratic model: a longer one can be singular.
-LARGEST_RELAXED_SHEAR = 0.3
+_LARGEST_RELAXED_SHEAR = 0.3
 
 
 def sweep(A: Tensor, V: Tensor, weights: Tensor | None, relaxation: Tensor, floor: float) -> Tensor:
@@ -31,11 +31,11 @@ def sweep(A: Tensor, V: Tensor, weights: Tensor | None, relaxation: Tensor, floo
     """
     if not allows_kernels(A):
         return _sweep_in_torch(A, V, weights, relaxation, floor)
-    from spdnet.linalg._jacobi_kernel import sweep_sets  # Numba is slow to import
+    from spdnet.linalg import _kernels
 
     weights = A.new_empty(len(A), 0) if weights is None else weights.contiguous()
     arrays = (tensor.numpy() for tensor in (A, V, weights, relaxation))
-    return torch.from_numpy(sweep_sets(*arrays, floor))
+    return torch.from_numpy(_kernels.sweep_sets(*arrays, (floor, _LARGEST_RELAXED_SHEAR)))
 
 
 def _sweep_in_torch(
@@ -90,7 +90,7 @@ def _shears(
     determinant = (a * b - 1).clamp_min(floor)
     x, y = (b * g - h) / determinant, (a * h - g) / determinant
     length = 2 / (1 + (1 - 4 * x * y).clamp_min(0).sqrt())
-    small = (x * y).abs() < LARGEST_RELAXED_SHEAR**2
+    small = (x * y).abs() < _LARGEST_RELAXED_SHEAR**2
     length = length * torch.where(small, relaxation, relaxation.clamp_max(1))
     own = (1 - length**2 * x * y).rsqrt()
     return own, -own * length * x, -own * length * y, (x * g + y * h).abs()

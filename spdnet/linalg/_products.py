@@ -25,7 +25,7 @@ from spdnet.linalg._small_products import (
 
 
 @constant_when_compiled
-def _rounds_products(device_type: str) -> bool:
+def rounds_products(device_type: str) -> bool:
     """Whether the user lets this device multiply float32 matrices in TF32 or bfloat16."""
     library = {"cuda": "cuda", "cpu": "mkldnn", "xpu": "mkldnn"}.get(device_type)
     if library is None:
@@ -70,7 +70,7 @@ def product(*factors: Tensor) -> Tensor:
         return kernel_product(*factors)
     if first.dtype == torch.float32:
         device_type = first.device.type
-        if _rounds_products(device_type):
+        if rounds_products(device_type):
             # Unlike switching the global flag, this also protects the backward pass.
             return reduce(torch.matmul, [factor.double() for factor in factors]).float()
         if is_any_autocast_enabled() and not first.is_meta:
@@ -91,9 +91,9 @@ def diagonals(X: Tensor, U: Tensor) -> Tensor:
     if allows_kernels(X) and not needs_gradient(X, U) and X.numel() > 0:
         alike = X.shape[-U.ndim :] == U.shape and (X.dtype, X.device) == (U.dtype, U.device)
         if alike and U.shape[-1] == U.shape[-2] and X.dtype in (torch.float32, torch.float64):
-            from spdnet.linalg._lane_diagonals import diagonals_in_lanes
+            from spdnet.linalg import _kernels
 
-            return diagonals_in_lanes(X, U)
+            return _kernels.diagonals(X, U)
     return (product(X, U) * U).sum(-2)
 
 

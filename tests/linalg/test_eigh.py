@@ -115,12 +115,16 @@ def test_a_non_finite_matrix_harms_no_other_lane(poison):
 
 
 def test_small_eigenvalues_of_real_eeg_are_as_accurate_as_lapacks(physionet):
+    """LAPACK promises a modest multiple of eps ‖X‖; here √n, for n roundings of random sign.
+
+    Its actual error is no yardstick: it varies severalfold with the channel order and the driver.
+    """
     X = torch.from_numpy(np.concatenate([physionet(s)[1] for s in range(1, 6)])).float()
-    # Either solver is luckier with one channel order, and they start from opposite corners.
-    X = torch.cat([X, X.flip(1, 2)])
+    orders = torch.arange(64), torch.arange(64).flip(0), torch.randperm(64)
+    X = torch.cat([X[:, order][:, :, order] for order in orders])
     exact = torch.linalg.eigvalsh(X.double())
-    ours, lapack = ((f(X) / exact - 1).abs().amax(-1) for f in (eigvalsh, torch.linalg.eigvalsh))
-    assert ours.mean() <= 1.5 * lapack.mean()
+    error = (eigvalsh(X) - exact)[:, :32].abs() / exact[:, -1:]
+    assert error.max() <= 64**0.5 * torch.finfo(X.dtype).eps
 
 
 @pytest.mark.parametrize("shape", [(0, 4, 4), (3, 0, 5, 5), (2, 0, 0), (1, 1), (2, 3, 1, 1)])

@@ -1,6 +1,7 @@
 """How the kernel is dispatched, threaded and cached."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,8 @@ import torch
 
 import spdnet
 from helpers import random_spd
-from spdnet.linalg import _eigh, _launch, backend, eigh, eigvalsh
+from spdnet.linalg import _eigh, backend, eigh, eigvalsh
+from spdnet.linalg._kernels import _launch
 
 
 @pytest.fixture
@@ -97,13 +99,35 @@ def test_large_batches_reach_a_gpus_solver_in_chunks(monkeypatch):
     torch.testing.assert_close(_eigh._in_chunks(X), tuple(solve(X)))
 
 
+def test_the_cache_key_covers_every_file_that_a_kernel_is_made_of():
+    kernels = [module for name, module in sys.modules.items() if "linalg._kernels._" in name]
+    assert len(kernels) > 4
+    for module in kernels:
+        key = _launch._sources(Path(module.__file__))
+        functions = [getattr(value, "py_func", value) for value in vars(module).values()]
+        for name in {getattr(function, "__module__", None) or "" for function in functions}:
+            if name.startswith("spdnet."):
+                assert Path(sys.modules[name].__file__).read_bytes() in key, (module, name)
+
+
+def test_only_the_kernels_import_numba():
+    code = "import sys, spdnet.linalg; print({'numba', 'llvmlite'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    files = Path(spdnet.__file__).parent.rglob("*.py")
+    users = {
+        file.parent.name for file in files if re.search(r"(from|import) numba", file.read_text())
+    }
+    assert users == {"_kernels"}
+
+
 def test_compiles_once_and_says_so_where_the_package_cannot_be_written(tmp_path):
     package = tmp_path / "spdnet"
     shutil.copytree(Path(spdnet.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
     # A file in the cache folder's place stops even root, whom permissions do not.
-    (package / "linalg/__pycache__").touch()
+    (package / "linalg/_kernels/__pycache__").touch()
     environment = {**os.environ, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    environment.pop("NUMBA_CACHE_DIR", None)
+    for name in ("NUMBA_CACHE_DIR", "NUMBA_CACHE_LOCATOR_CLASSES"):
+        environment.pop(name, None)
     trace = "spdnet.linalg.eigvalsh(torch.ones(64, 8, 8)).sum().item()"
     code = f"import torch, spdnet; print(round({trace}))"
     for notices in (1, 0):

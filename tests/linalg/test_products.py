@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spdnet.linalg import _layout, backend
+from spdnet.linalg import _small_products, backend
 from spdnet.linalg._products import congruence, correlate, product, scatter
 
 BATCHES = [((9,), (9,)), ((9,), ()), ((), (9,)), ((5, 3), (3,)), ((5, 1), (1, 3)), ((2, 5), (2, 1))]
@@ -17,10 +17,10 @@ layouts = st.sampled_from(["rows", "columns", "strided"])
 @pytest.fixture(autouse=True, scope="module")
 def kernels_take_small_work_too():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_layout, "_LEAST_WORK", 0)
-        _layout.is_worth_a_kernel.cache_clear()
+        patch.setattr(_small_products, "_LEAST_WORK", 0)
+        _small_products._is_worth_a_kernel.cache_clear()
         yield
-    _layout.is_worth_a_kernel.cache_clear()
+    _small_products._is_worth_a_kernel.cache_clear()
 
 
 def draw(batch, rows, columns, dtype=torch.float64, layout="rows"):

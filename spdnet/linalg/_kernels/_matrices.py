@@ -1,23 +1,28 @@
-"""Move matrices into the lanes. A symmetric one is kept as its lower triangle, row after row."""
+"""Move matrices into the lanes, and measure them there for the input checks.
 
-from typing import Any
+A symmetric matrix is kept as its lower triangle, row after row.
+"""
 
-from spdnet.linalg._jit import routine
-from spdnet.linalg._lane_tiles import as_registers, transpose_square
-from spdnet.linalg._lanes import (
+from numba.extending import register_jitable
+from torch import Tensor
+
+from spdnet.linalg._kernels._jit import routine
+from spdnet.linalg._kernels._lanes import (
+    Row,
+    Vector,
     as_numbers,
+    as_registers,
     full,
+    is_given,
     lane_count,
     larger,
     offset,
     power_of_two,
     smallest_normal,
+    transpose_square,
     where,
 )
-
-# A pointer to vectors or to numbers, and one vector. They exist in compiled code only.
-Row = Any
-Vector = Any
+from spdnet.linalg._kernels._launch import launch_lanes
 
 
 @routine
@@ -87,3 +92,66 @@ def normalize(triangle: Row, n: int) -> Vector:
     for k in range(size):
         triangle[k] = where(finite, triangle[k] * inverse, 0)
     return scale + poison
+
+
+@routine
+def _smallest_pivot(A: Row, n: int, diagonal: Row) -> Vector:
+    """Eliminate from the last row up. Gives the least pivot over its diagonal entry, or zero."""
+    for i in range(n):
+        diagonal[i] = row_of(A, i)[i]
+    smallest = full(A, 1)
+    for i in range(n - 1, -1, -1):
+        u = row_of(A, i)
+        ratio = where(u[i] > 0, u[i] / diagonal[i], 0)
+        smallest = where(ratio < smallest, ratio, smallest)
+        inverse = where(smallest > 0, 1 / u[i], 0)
+        for r in range(i):
+            row, multiple = row_of(A, r), u[r] * inverse
+            for j in range(r + 1):
+                row[j] -= multiple * u[j]
+    return smallest
+
+
+@register_jitable
+def _measure(
+    first: int,
+    last: int,
+    sizes: Row,
+    work: Row,
+    X: Row,
+    shift: Row,
+    largest: Row,
+    asymmetry: Row,
+    pivots: Row,
+) -> None:
+    n = sizes[0]
+    square, slot = work, offset(work, n * n)
+    A = offset(slot, 1)
+    load(X, first, last, n * n, square)
+    if is_given(largest):
+        peak, gap, poison = full(A, 0), full(A, 0), full(A, 0)
+        for i in range(n):
+            for j in range(i + 1):
+                entry, mirror = square[i * n + j], square[j * n + i]
+                peak = larger(larger(abs(entry), abs(mirror)), peak)
+                gap = larger(abs(entry - mirror), gap)
+                poison += 0 * entry + 0 * mirror
+        slot[0] = peak + poison
+        store(slot, first, last, 1, largest)
+        slot[0] = gap
+        store(slot, first, last, 1, asymmetry)
+    if is_given(pivots):
+        symmetric_part(square, n, A)
+        if is_given(shift):
+            load(shift, first, last, 1, slot)
+            for i in range(n):
+                row_of(A, i)[i] -= slot[0]
+        normalize(A, n)
+        slot[0] = _smallest_pivot(A, n, square)
+        store(slot, first, last, 1, pivots)
+
+
+def measure(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -> None:
+    """Write the largest entry, the asymmetry and the least pivot of each X − shift I, if wanted."""
+    n = X.shape[-1]
+    launch_lanes(_measure, n * n + 1 + n * (n + 1) // 2, X, shift, *outputs)

@@ -1,6 +1,8 @@
 """A SIMD vector type for Numba, so that a scalar algorithm runs on one matrix per lane.
 
 `Lanes` has arithmetic and comparisons. A number, or a narrower vector, is repeated to fit.
+A tile is a few short rows of a matrix in memory, held as one vector. A ``like`` argument is any
+row of lanes: it only tells the dtype and the width.
 """
 
 import operator
@@ -13,19 +15,28 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from spdnet.linalg._jit import intrinsic
+from spdnet.linalg._kernels._jit import intrinsic
 
 _FUSED = ("contract",)
 # A strip is this many neighbouring vectors taken as one, which the compiler keeps in registers.
 STRIP = 2
+# Eight sums in flight keep two multiply-add units of latency four busy.
+_TILE_REGISTERS = 8
+
+# A pointer to vectors or to numbers, and one vector. They exist in compiled code only.
+Row = Any
+Vector = Any
 
 
 class Lanes(types.Type):
-    """``count`` floats, or booleans from a comparison."""
+    """``count`` floats, or booleans from a comparison, of which ``register`` fill a register."""
 
-    def __init__(self, element: Any, count: int) -> None:
-        self.element, self.count = element, count
-        super().__init__(f"Lanes({element}, {count})")
+    def __init__(self, element: Any, count: int, register: int) -> None:
+        self.element, self.count, self.register = element, count, register
+        super().__init__(f"Lanes({element}, {count}, {register})")
+
+    def resized(self, count: int) -> "Lanes":
+        return Lanes(self.element, count, self.register)
 
 
 @register_model(Lanes)
@@ -40,7 +51,7 @@ def _widest(*operands: types.Type) -> Lanes | None:
     return max(vectors, key=lambda x: x.count) if vectors else None
 
 
-def shuffle(builder: Any, first: Any, order: Iterable[int], second: Any = None) -> Any:
+def _shuffle(builder: Any, first: Any, order: Iterable[int], second: Any = None) -> Any:
     """Emit the vector of the given elements of ``first``, which ``second`` continues."""
     order = list(order)
     indices = ir.VectorType(cgutils.int32_t, len(order))(order)
@@ -54,13 +65,13 @@ def _repeat(context: Any, builder: Any, value: Any, source: types.Type, target: 
         value = context.cast(builder, value, source, target.element)
         single = ir.VectorType(value.type, 1)(ir.Undefined)
         value = builder.insert_element(single, value, cgutils.int32_t(0))
-    return shuffle(builder, value, (i % value.type.count for i in range(target.count)))
+    return _shuffle(builder, value, (i % value.type.count for i in range(target.count)))
 
 
 def _binary(operators: tuple[Any, ...], emit: Callable[..., Any], compares: bool = False) -> None:
     def result(a: types.Type, b: types.Type) -> Lanes | None:
         lanes = _widest(a, b)
-        return Lanes(types.boolean, lanes.count) if lanes and compares else lanes
+        return Lanes(types.boolean, lanes.count, lanes.register) if lanes and compares else lanes
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = _widest(*signature.args)
@@ -159,7 +170,7 @@ def full(typing: Any, row: Any, value: Any) -> Any:
     return row.dtype(row, value), lower
 
 
-def row_constant(read: Callable[[Lanes], int | float]) -> Any:
+def _row_constant(read: Callable[[Lanes], int | float]) -> Any:
     @intrinsic
     def constant(typing: Any, row: Any) -> Any:
         value = read(row.dtype)
@@ -169,9 +180,9 @@ def row_constant(read: Callable[[Lanes], int | float]) -> Any:
     return constant
 
 
-lane_count = row_constant(lambda lanes: lanes.count)
-epsilon = row_constant(lambda lanes: float(np.finfo(lanes.element.name).eps))
-smallest_normal = row_constant(lambda lanes: float(np.finfo(lanes.element.name).tiny))
+lane_count = _row_constant(lambda lanes: lanes.count)
+epsilon = _row_constant(lambda lanes: float(np.finfo(lanes.element.name).eps))
+smallest_normal = _row_constant(lambda lanes: float(np.finfo(lanes.element.name).tiny))
 
 
 @intrinsic
@@ -188,7 +199,7 @@ def is_given(typing: Any, row: Any) -> Any:
     )
 
 
-def row_view(element: Callable[[Lanes], types.Type]) -> Any:
+def _row_view(element: Callable[[Lanes], types.Type]) -> Any:
     @intrinsic
     def view(typing: Any, row: Any) -> Any:
         target = types.CPointer(element(row.dtype))
@@ -201,5 +212,101 @@ def row_view(element: Callable[[Lanes], types.Type]) -> Any:
     return view
 
 
-as_numbers = row_view(lambda lanes: lanes.element)
-as_strips = row_view(lambda lanes: Lanes(lanes.element, STRIP * lanes.count))
+as_numbers = _row_view(lambda lanes: lanes.element)
+as_strips = _row_view(lambda lanes: lanes.resized(STRIP * lanes.count))
+as_registers = _row_view(lambda lanes: lanes.resized(lanes.register))
+
+
+def _tile(lanes: Lanes) -> Lanes:
+    return lanes.resized(_TILE_REGISTERS * lanes.register)
+
+
+def _height(lanes: Lanes) -> int:
+    return _tile(lanes).count // lanes.count
+
+
+tile_height = _row_constant(_height)
+
+
+def _rows(builder: Any, start: Any, stride: Any, count: int, available: Any = None) -> list[Any]:
+    """Pointers to ``count`` rows. Past the available ones, the last row stands in."""
+    indices = [stride.type(row) for row in range(count)]
+    if available is not None:
+        last = builder.sub(available, stride.type(1))
+        indices = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in indices]
+    return [builder.gep(start, [builder.mul(index, stride)]) for index in indices]
+
+
+def _read(builder: Any, pointer: Any, width: int) -> Any:
+    vector = ir.VectorType(pointer.type.pointee, width)
+    return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1)
+
+
+def _write(builder: Any, pointer: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=1)
+
+
+@intrinsic
+def zero_tile(typing: Any, like: Any) -> Any:
+    tile = _tile(like.dtype)
+    return tile(like), lambda context, *_: context.get_value_type(tile)(None)
+
+
+@intrinsic
+def read_row(typing: Any, like: Any, numbers: Any) -> Any:
+    width = like.dtype.count
+    return like.dtype(like, numbers), lambda _, builder, __, values: _read(
+        builder, values[1], width
+    )
+
+
+@intrinsic
+def spread_column(typing: Any, like: Any, numbers: Any, stride: Any, rows: Any) -> Any:
+    """The tile whose row r is all numbers[r * stride]."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = _rows(builder, values[1], values[2], _height(like.dtype), values[3])
+        parts = [_shuffle(builder, _read(builder, x, 1), [0] * like.dtype.count) for x in pointers]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffle(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+        return parts[0]
+
+    return _tile(like.dtype)(like, numbers, types.intp, types.intp), lower
+
+
+@intrinsic
+def write_tile(typing: Any, like: Any, tile: Any, numbers: Any, stride: Any, rows: Any) -> Any:
+    width, height = like.dtype.count, _height(like.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for row, pointer in enumerate(_rows(builder, values[2], values[3], height, values[4])):
+            part = _shuffle(builder, values[1], range(row * width, (row + 1) * width))
+            _write(builder, pointer, part)
+        return context.get_dummy_value()
+
+    return types.none(like, tile, numbers, types.intp, types.intp), lower
+
+
+@intrinsic
+def transpose_square(
+    typing: Any, like: Any, source: Any, source_stride: Any, target: Any, target_stride: Any
+) -> Any:
+    """Transpose a square one vector wide, by swapping ever smaller off-diagonal blocks."""
+    width = like.dtype.count
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = [_read(builder, x, width) for x in _rows(builder, values[1], values[2], width)]
+        block = width // 2
+        while block:
+            upper = [k + (width - block if k & block else 0) for k in range(width)]
+            under = [k + block for k in upper]
+            for i in (i for i in range(width) if not i & block):
+                a, b = rows[i], rows[i + block]
+                rows[i], rows[i + block] = (_shuffle(builder, a, k, b) for k in (upper, under))
+            block //= 2
+        for pointer, row in zip(_rows(builder, values[3], values[4], width), rows, strict=True):
+            _write(builder, pointer, row)
+        return context.get_dummy_value()
+
+    return types.none(like, source, types.intp, target, types.intp), lower

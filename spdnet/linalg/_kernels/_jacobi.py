@@ -1,4 +1,4 @@
-"""The sweep of ``_jacobi`` for the CPU: the same steps in the same order, in place.
+"""The sweep of ``linalg._jacobi`` for the CPU: the same steps in the same order, in place.
 
 Only the upper triangles are kept. Every innermost loop runs over the N matrices of a set, which
 lie side by side in memory, so the compiler vectorises it.
@@ -9,10 +9,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from spdnet.linalg._jacobi import LARGEST_RELAXED_SHEAR
-from spdnet.linalg._jit import kernel
+from spdnet.linalg._kernels._jit import kernel
 
 Array = NDArray[np.float64]
+# The floor of rounding noise, and the largest shear that may be lengthened.
+Limits = tuple[float, float]
 
 
 @kernel(fastmath=True)
@@ -34,8 +35,9 @@ def _rotation(
 
 @kernel(fastmath=True)
 def _shear(
-    first: Array, second: Array, between: Array, weights: Array, relaxation: float, floor: float
+    first: Array, second: Array, between: Array, weights: Array, relaxation: float, limits: Limits
 ) -> tuple[float, float, float, float]:
+    floor, largest_relaxed = limits
     g = h = a = b = 0.0
     for k in range(len(first)):
         over_first, over_second = weights[k] / first[k], weights[k] / second[k]
@@ -46,7 +48,7 @@ def _shear(
     determinant = max(a * b - 1, floor)
     x, y = (b * g - h) / determinant, (a * h - g) / determinant
     length = 2 / (1 + math.sqrt(max(1 - 4 * x * y, 0.0)))
-    if abs(x * y) < LARGEST_RELAXED_SHEAR**2:
+    if abs(x * y) < largest_relaxed**2:
         length *= relaxation
     own = 1 / math.sqrt(1 - length**2 * x * y)
     return own, -own * length * x, -own * length * y, abs(x * g + y * h)
@@ -73,7 +75,7 @@ def _mix(A: Array, V: Array, pairs: NDArray[np.uint64], mixings: Array) -> None:
 
 
 @kernel(fastmath=True)
-def _sweep(A: Array, V: Array, weights: Array, relaxation: float, floor: float) -> float:
+def _sweep(A: Array, V: Array, weights: Array, relaxation: float, limits: Limits) -> float:
     n = len(A)
     pairs, mixings, total = np.empty((n, 2), np.uint64), np.empty((n, 3)), 0.0
     for step in range(n):
@@ -82,14 +84,13 @@ def _sweep(A: Array, V: Array, weights: Array, relaxation: float, floor: float) 
             q = (step - p) % n
             if q < p:
                 continue
+            a, b, c = A[p, p], A[q, q], A[p, q]
             if q == p:  # an axis that sits this step out is its own pair, unmixed
                 own, upper, lower, gain = 1.0, 0.0, 0.0, 0.0
             elif len(weights) == 0:
-                own, upper, lower, gain = _rotation(A[p, p], A[q, q], A[p, q], relaxation, floor)
+                own, upper, lower, gain = _rotation(a, b, c, relaxation, limits[0])
             else:
-                own, upper, lower, gain = _shear(
-                    A[p, p], A[q, q], A[p, q], weights, relaxation, floor
-                )
+                own, upper, lower, gain = _shear(a, b, c, weights, relaxation, limits)
             pairs[count, 0], pairs[count, 1] = p, q
             mixings[count, 0], mixings[count, 1], mixings[count, 2] = own, upper, lower
             total += gain
@@ -99,10 +100,10 @@ def _sweep(A: Array, V: Array, weights: Array, relaxation: float, floor: float) 
 
 
 @kernel(fastmath=True)
-def sweep_sets(A: Array, V: Array, weights: Array, relaxation: Array, floor: float) -> Array:
+def sweep_sets(A: Array, V: Array, weights: Array, relaxation: Array, limits: Limits) -> Array:
     """Sweep each set whose relaxation is not zero. Weights (sets, 0) ask for rotations."""
     residuals = np.zeros(len(A))
     for i in range(len(A)):
         if relaxation[i] > 0:
-            residuals[i] = _sweep(A[i], V[i], weights[i], relaxation[i], floor)
+            residuals[i] = _sweep(A[i], V[i], weights[i], relaxation[i], limits)
     return residuals

@@ -8,6 +8,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import re
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,25 +17,36 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from torch import Tensor
 
-from spdnet.linalg._backend import register_bytes
-from spdnet.linalg._jit import cached, intrinsic, kernel
-from spdnet.linalg._lanes import Lanes
+from spdnet.linalg._kernels._jit import cached, intrinsic, kernel
+from spdnet.linalg._kernels._lanes import Lanes
 
-# Two registers a vector: while one waits for a division or a root, the other one works.
-_VECTOR_BYTES = 2 * register_bytes()
+# While one register of a vector waits for a division or a root, the other one works.
+_REGISTERS_PER_VECTOR = 2
 # Below this many matrix entries a thread, waking the thread costs more than it saves.
 _ENTRIES_PER_THREAD = 2048
 
 
+@functools.cache
+def register_bytes() -> int:
+    """The width of the CPU's vector registers, or the one that ``SPDNET_VECTOR_BITS`` asks for."""
+    features = binding.get_host_cpu_features()
+    native = "512" if features.get("avx512f") else "256" if features.get("avx") else "128"
+    bits = os.environ.get("SPDNET_VECTOR_BITS") or native
+    if bits not in ("128", "256", "512"):
+        raise ValueError(f"SPDNET_VECTOR_BITS must be 128, 256 or 512, got {bits!r}.")
+    return int(bits) // 8
+
+
 @intrinsic(prefer_literal=True)
-def _read_job(typing: Any, job: Any, bits: Any, lanes: Any, n_tensors: Any) -> Any:
+def _read_job(typing: Any, job: Any, bits: Any, register: Any, n_tensors: Any) -> Any:
     """A job is start, stop, step, the addresses of the scratch and the tensors, and the sizes."""
     element = types.float32 if bits.literal_value == 32 else types.float64
-    pointers = [types.CPointer(Lanes(element, lanes.literal_value))]
+    count = register.literal_value
+    pointers = [types.CPointer(Lanes(element, _REGISTERS_PER_VECTOR * count, count))]
     pointers += [types.CPointer(element)] * n_tensors.literal_value
     fields = types.Tuple([job, *pointers])
 
@@ -48,7 +60,7 @@ def _read_job(typing: Any, job: Any, bits: Any, lanes: Any, n_tensors: Any) -> A
         ]
         return context.make_tuple(builder, fields, [sizes, *items])
 
-    return fields(job, bits, lanes, n_tensors), lower
+    return fields(job, bits, register, n_tensors), lower
 
 
 @intrinsic
@@ -68,27 +80,27 @@ def _run_in_parallel(address: int, jobs: np.ndarray) -> None:
         _call(address, jobs[index].ctypes.data)
 
 
-@functools.cache
-def _sources() -> str:
-    """Numba's cache watches one source file only, so its key must cover the others."""
-    files = sorted(Path(__file__).parent.glob("_lane*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _sources(file: Path) -> bytes:
+    """The file, and all of this package that it imports. Numba's cache watches one file only."""
+    source = file.read_bytes()
+    imported = re.findall(rb"^from spdnet\.linalg\._kernels\.(\w+) import", source, re.MULTILINE)
+    return source + b"".join(_sources(file.with_stem(name.decode())) for name in imported)
 
 
 @functools.cache
-def _compile(body: Callable[..., None], dtype: torch.dtype, n_tensors: int) -> Any:
-    bits, lanes = 8 * dtype.itemsize, _VECTOR_BYTES // dtype.itemsize
-    sources = _sources()
+def _compile(body: Callable[..., None], dtype: torch.dtype, n_tensors: int, width: int) -> Any:
+    bits, register = 8 * dtype.itemsize, width // dtype.itemsize
+    sources = hashlib.sha256(_sources(Path(body.__code__.co_filename))).hexdigest()
 
     def run_job(job: Any) -> None:
         len(sources)  # Numba keys its cache on the variables that a closure holds.
-        arguments = _read_job(job, bits, lanes, n_tensors)
+        arguments = _read_job(job, bits, register, n_tensors)
         start, stop, step = job[0], job[1], job[2]
         for first in range(start, stop, step):
             body(first, min(first + step, stop), *arguments)
 
     # One cache file a kernel: processes that compile side by side would mix up a shared one.
-    run_job.__qualname__ = f"{body.__name__}{bits}"
+    run_job.__qualname__ = f"{body.__name__}{bits}x{register}"
     signature = types.void(types.CPointer(types.int64))
     return cached(functools.partial(numba.cfunc, signature, error_model="numpy"), run_job)
 
@@ -141,10 +153,11 @@ def launch(
     """
     blocks, unit = -(-count // (block or 1)), block or 1
     threads = max(1, min(torch.get_num_threads(), blocks, main.numel() // _ENTRIES_PER_THREAD))
-    compiled = _compile(body, main.dtype, 1 + len(others))
-    share = scratch[0] * _VECTOR_BYTES + _round_up(scratch[1] * main.itemsize)
-    work = np.empty(threads * share + _VECTOR_BYTES, np.uint8)
-    aligned = _round_up(work.ctypes.data)
+    compiled = _compile(body, main.dtype, 1 + len(others), register_bytes())
+    vector = _REGISTERS_PER_VECTOR * register_bytes()
+    share = (scratch[0] - scratch[1] * main.itemsize // -vector) * vector
+    work = np.empty(threads * share + vector, np.uint8)
+    aligned = -(-work.ctypes.data // vector) * vector
     rest = [*(0 if X is None else X.data_ptr() for X in (main, *others)), *sizes]
     if threads > 1:
         bounds = [min(count, blocks * i // threads * unit) for i in range(threads + 1)]
@@ -158,14 +171,10 @@ def launch(
     compiled.ctypes((ctypes.c_int64 * len(whole))(*whole))
 
 
-def _round_up(size: int) -> int:
-    return -(-size // _VECTOR_BYTES) * _VECTOR_BYTES
-
-
 def launch_lanes(
     body: Callable[..., None], vectors: int, X: Tensor, *others: Tensor | None
 ) -> None:
-    """Run a kernel with one matrix of contiguous X (..., n, n) a lane, and scratch ``vectors``."""
+    """Run a kernel with one matrix of X (..., n, n) a lane, and scratch ``vectors``."""
     if X.numel():
-        n, lanes = X.shape[-1], _VECTOR_BYTES // X.itemsize
-        launch(body, X.numel() // (n * n), [n], (vectors, 0), X, *others, block=lanes)
+        n, lanes = X.shape[-1], _REGISTERS_PER_VECTOR * register_bytes() // X.itemsize
+        launch(body, X.numel() // (n * n), [n], (vectors, 0), X.contiguous(), *others, block=lanes)
