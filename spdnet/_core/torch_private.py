@@ -20,6 +20,7 @@ is_any_autocast_enabled = torch._C._is_any_autocast_enabled
 is_transformed = torch._C._are_functorch_transforms_active
 foreach_add_ = torch._foreach_add_
 foreach_copy_ = torch._foreach_copy_
+foreach_mul_ = torch._foreach_mul_
 fused_adam_ = torch._fused_adam_
 fused_sgd_ = torch._fused_sgd_
 

@@ -250,7 +250,7 @@ def _solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, ve
     d, e, ranks, spare = work, offset(work, n), offset(work, 2 * n), offset(work, 3 * n)
     rotations = offset(work, 4 * n)
     A = offset(rotations, 3 * _SWEEPS_AT_ONCE * n)
-    Q = row_of(A, n)
+    Q = offset(A, (n * (n + 1) // 2 + STRIP - 1) // STRIP * STRIP)  # Strips must be aligned.
     n_strips = (n + STRIP - 1) // STRIP if is_given(vectors) else 0
 
     load(X, first, last, n * n, Q)
@@ -280,5 +280,5 @@ def _solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, ve
 def solve(X: Tensor, values: Tensor, vectors: Tensor | None) -> None:
     """Write the ascending eigenvalues of X (..., n, n) and, if wanted, the eigenvectors as rows."""
     n = X.shape[-1]
-    scratch = (4 + 3 * _SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + n * (n + STRIP)
+    scratch = (4 + 3 * _SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + (n + 1) * (n + STRIP)
     launch_lanes(_solve, scratch, X, values, vectors)

@@ -26,6 +26,7 @@ from spdnet.linalg._kernels._lanes import Lanes
 
 # While one register of a vector waits for a division or a root, the other one works.
 _REGISTERS_PER_VECTOR = 2
+_ALIGNMENT = 128
 # Below this many matrix entries a thread, waking the thread costs more than it saves.
 _ENTRIES_PER_THREAD = 2048
 
@@ -155,9 +156,9 @@ def launch(
     threads = max(1, min(torch.get_num_threads(), blocks, main.numel() // _ENTRIES_PER_THREAD))
     compiled = _compile(body, main.dtype, 1 + len(others), register_bytes())
     vector = _REGISTERS_PER_VECTOR * register_bytes()
-    share = (scratch[0] - scratch[1] * main.itemsize // -vector) * vector
-    work = np.empty(threads * share + vector, np.uint8)
-    aligned = -(-work.ctypes.data // vector) * vector
+    share = _align(scratch[0] * vector + scratch[1] * main.itemsize)
+    work = np.empty(threads * share + _ALIGNMENT, np.uint8)
+    aligned = _align(work.ctypes.data)
     rest = [*(0 if X is None else X.data_ptr() for X in (main, *others)), *sizes]
     if threads > 1:
         bounds = [min(count, blocks * i // threads * unit) for i in range(threads + 1)]
@@ -169,6 +170,10 @@ def launch(
             return
     whole = (0, count, block or count, aligned, *rest)
     compiled.ctypes((ctypes.c_int64 * len(whole))(*whole))
+
+
+def _align(size: int) -> int:
+    return size + -size % _ALIGNMENT
 
 
 def launch_lanes(
