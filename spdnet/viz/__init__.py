@@ -1,13 +1,10 @@
 """Figures. Each function draws on ``ax``, or on a new figure needing no display, and returns it."""
 
 from spdnet._core.pickles import publish
-from spdnet.viz._codes import plot_atom_weights, plot_symbols
-from spdnet.viz._erp import plot_erp
 from spdnet.viz._filters import plot_distance_shares, plot_patterns
-from spdnet.viz._geodesic import plot_geodesic_map
-from spdnet.viz._report import write_comparison, write_report
-from spdnet.viz._run import Run
+from spdnet.viz._report import Run, write_comparison, write_report
 from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_scores
+from spdnet.viz._trials import plot_atom_weights, plot_erp, plot_geodesic_map, plot_symbols
 
 __all__ = [
     "plot_atom_weights",

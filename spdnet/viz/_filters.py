@@ -1,17 +1,112 @@
-"""Spatial filters: their patterns, and how much of the distance between classes each carries."""
+"""Spatial filters: their patterns on the scalp, and their shares of the classes' distance."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy.interpolate import RBFInterpolator
 
-from spdnet.viz import _scalp
-from spdnet.viz._inputs import as_names, as_numbers
-from spdnet.viz._style import add_legend, colors, literal, name_ticks, prepare, shorten
+from spdnet._core.matching import channel_key
+from spdnet.viz._style import (
+    INK,
+    add_legend,
+    as_names,
+    as_numbers,
+    colors,
+    literal,
+    name_ticks,
+    prepare,
+    shorten,
+)
 
-_CELL_WIDTH, _CELL_HEIGHT = 2.3, 2.7
+# Caps that number their electrodes: a name such as "A3" means something only within the whole set.
+_NUMBERED_CAPS = ("biosemi128", "biosemi160", "biosemi256", "GSN-HydroCel-128", "GSN-HydroCel-256")
+_FEWEST_ELECTRODES = 4
+# The head has radius 1; the ring through Fpz, T7 and Oz has about this one.
+_EQUATOR = 0.78
+# Colour fades out between these distances from the nearest electrode.
+_NEAR, _FAR = 0.35, 0.6
+_PIXELS = 64
+# The room for one head and its title.
+_WIDTH, _HEIGHT = 2.3, 2.7
+
+
+@functools.cache
+def _montage(name: str) -> dict[str, np.ndarray]:
+    """The azimuthal equidistant projection of one of MNE's montages, by normalised name."""
+    from mne.channels import get_builtin_montages, make_standard_montage
+
+    if name not in get_builtin_montages():  # MNE 1.13 renamed the standard montages
+        name = name.replace("colin27", "standard")
+    positions = make_standard_montage(name).get_positions()["ch_pos"]
+    points = np.array(list(positions.values()))
+    design = np.column_stack([2 * points, np.ones(len(points))])
+    centre = np.linalg.lstsq(design, np.square(points).sum(1))[0][:3]
+    x, y, z = (points - centre).T
+    radius, angle = _EQUATOR * np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
+    flat = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    return dict(zip(map(channel_key, positions), flat, strict=True))
+
+
+def _choose_montage(names: set[str]) -> dict[str, np.ndarray]:
+    standard = _montage("colin27_1005")
+    if len(names - standard.keys()) < 100:
+        return standard
+    caps = map(_montage, _NUMBERED_CAPS)
+    closest = min(caps, key=lambda cap: len(names ^ cap.keys()))
+    return closest if len(names ^ closest.keys()) <= 0.1 * len(closest) else standard
+
+
+def _locate(ch_names: Sequence[str]) -> tuple[list[int], np.ndarray] | None:
+    """The channels that have a known place and their ``(x, y)``, or None if too few have one."""
+    names = [channel_key(name) for name in ch_names]
+    montage = _choose_montage(set(names))
+    known = [i for i, name in enumerate(names) if name in montage]
+    if len(known) < max(_FEWEST_ELECTRODES, 0.7 * len(names)):
+        return None
+    points = np.array([montage[names[i]] for i in known])
+    return known, points / max(1.0, np.hypot(*points.T).max() / 0.97)
+
+
+def _interpolate(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Images ``(maps, pixels, pixels)`` of values ``(maps, electrodes)``, and their opacity."""
+    axis = np.linspace(-1, 1, _PIXELS)
+    grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    # The slight smoothing lets two names for one place, such as T3 and T7, stand together.
+    spline = RBFInterpolator(points, values.T, kernel="linear", smoothing=1e-6)
+    gaps = np.linalg.norm(grid[:, None] - points, axis=-1).min(-1)
+    opacity = np.interp(gaps, [_NEAR, _FAR], [1, 0])
+    return spline(grid).T.reshape(-1, _PIXELS, _PIXELS), opacity.reshape(_PIXELS, _PIXELS)
+
+
+def _draw_head(
+    ax: Axes,
+    centre: tuple[float, float],
+    image: np.ndarray,
+    opacity: np.ndarray,
+    points: np.ndarray,
+) -> None:
+    """One head of radius 1, nose up, holding an image of values from −1 to 1."""
+    x, y = centre
+    outline = ax.add_patch(Circle(centre, 1, fill=False, color=INK, linewidth=1, zorder=3))
+    shown = ax.imshow(
+        image,
+        alpha=opacity,
+        extent=(x - 1, x + 1, y - 1, y + 1),
+        origin="lower",
+        cmap="RdBu_r",
+        vmin=-1,
+        vmax=1,
+        interpolation="bilinear",
+    )
+    shown.set_clip_path(outline)
+    ax.plot(x + np.array([-0.14, 0, 0.14]), y + np.array([0.99, 1.14, 0.99]), color=INK, lw=1)
+    size = 2.5 if len(points) <= 32 else 1.3
+    ax.plot(x + points[:, 0], y + points[:, 1], "o", color=INK, ms=size, markeredgewidth=0)
 
 
 def _to_unit_peak(patterns: np.ndarray) -> np.ndarray:
@@ -22,15 +117,15 @@ def _to_unit_peak(patterns: np.ndarray) -> np.ndarray:
 def _draw_heads(ax: Axes, patterns: np.ndarray, points: np.ndarray, titles: list[str]) -> None:
     def radius(columns: int) -> float:
         rows = -(-len(patterns) // columns)
-        return min(ax.bbox.width / columns / _CELL_WIDTH, ax.bbox.height / rows / _CELL_HEIGHT)
+        return min(ax.bbox.width / columns / _WIDTH, ax.bbox.height / rows / _HEIGHT)
 
     columns = max(range(1, len(patterns) + 1), key=radius)
-    images, opacity = _scalp.interpolate(points, _to_unit_peak(patterns))
+    images, opacity = _interpolate(points, _to_unit_peak(patterns))
     for index, (image, title) in enumerate(zip(images, titles, strict=True)):
-        x, y = index % columns * _CELL_WIDTH, -(index // columns) * _CELL_HEIGHT
-        _scalp.draw_head(ax, (x, y), image, opacity, points)
+        x, y = index % columns * _WIDTH, -(index // columns) * _HEIGHT
+        _draw_head(ax, (x, y), image, opacity, points)
         ax.text(x, y - 1.1, title, ha="center", va="top", **literal(title))
-    ax.set(xlim=(-1.1, (columns - 1) * _CELL_WIDTH + 1.1), ylim=(y - 1.45, 1.2))
+    ax.set(xlim=(-1.1, (columns - 1) * _WIDTH + 1.1), ylim=(y - 1.45, 1.2))
     ax.set_axis_off()
 
 
@@ -41,10 +136,19 @@ def plot_patterns(
     titles: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Spatial patterns ``(filters, channels)`` on the scalp, each scaled to its own peak.
+    """Spatial patterns on the scalp, each scaled to its own peak (Haufe et al., 2014).
 
     Electrodes are placed by name, and a few without a place, such as EOG, are left out. If the
     names say too little, the patterns are drawn as a table of colours.
+
+    Args:
+        patterns: ``(filters, channels)``, such as ``CSP.patterns_``.
+        ch_names: a name for each channel, in any spelling.
+        titles: one for each pattern; by default they are numbered.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
 
     >>> names = ["Fz", "C3..", "CZ", "C4", "Pz"]
     >>> len(plot_patterns(np.eye(2, 5), names).images)
@@ -55,7 +159,7 @@ def plot_patterns(
     titles = [f"filter {i + 1}" for i in range(n_filters)] if titles is None else titles
     labels = [shorten(title) for title in as_names(titles, "titles", n_filters)]
     names = as_names(range(n_chans) if ch_names is None else ch_names, "channel names", n_chans)
-    located = None if ch_names is None else _scalp.locate(names.tolist())
+    located = None if ch_names is None else _locate(names.tolist())
     ax = prepare(ax)
     if located is not None:
         known, points = located
@@ -71,8 +175,16 @@ def plot_patterns(
 def plot_distance_shares(shares: Any, *, n_kept: int | None = None, ax: Axes | None = None) -> Axes:
     """Each filter's share of the squared distance between the class means (Barachant et al., 2010).
 
-    ``shares`` is ``(filters,)``, in any scale. The line is the share of the distance itself that
-    the first k filters hold: the root of the bars' sum. Bars after ``n_kept`` are grey.
+    The line is the share of the distance itself that the first k filters hold: the root of the
+    bars' sum.
+
+    Args:
+        shares: ``(filters,)`` in any scale, such as ``CSP.riemann_shares_``.
+        n_kept: the bars after so many are grey.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
 
     >>> plot_distance_shares([9, 7]).lines[0].get_ydata().tolist()
     [0.75, 1.0]

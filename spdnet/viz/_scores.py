@@ -8,8 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.metrics import confusion_matrix
 
-from spdnet.viz._inputs import as_names, as_numbers, group_by, in_order
-from spdnet.viz._style import INK, MUTED, add_legend, colors, literal, marker, name_ticks, prepare
+from spdnet.viz._style import (
+    INK,
+    MUTED,
+    add_legend,
+    as_names,
+    as_numbers,
+    colors,
+    group_by,
+    in_order,
+    literal,
+    marker,
+    name_ticks,
+    prepare,
+)
 
 _MOST_CLASSES_WITH_COUNTS = 14
 
@@ -19,7 +31,13 @@ def plot_confusion(
 ) -> Axes:
     """Counts of trials by true class (rows) and predicted class, shaded by their share of the row.
 
-    ``classes`` sets the order; any other label that occurs follows them.
+    Args:
+        y_true, y_pred: labels ``(N,)`` of any type.
+        classes: their order; any other label that occurs follows them.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
 
     >>> [text.get_text() for text in plot_confusion(list("aab"), list("abb")).texts]
     ['1', '1', '0', '1']
@@ -47,7 +65,14 @@ def plot_confusion(
 
 
 def plot_learning_curves(history: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
-    """A line for each named sequence of values, one value an epoch; NaN marks a missing one.
+    """A line for each named sequence of values.
+
+    Args:
+        history: a mapping from names to values ``(epochs,)``; NaN marks a missing one.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
 
     >>> len(plot_learning_curves({"training": [0.7, 0.4], "validation": [0.7, 0.6]}).lines)
     2
@@ -78,8 +103,15 @@ def plot_scores(
 ) -> Axes:
     """Each subject's mean score as a large mark, and its folds as small ones.
 
-    ``scores`` is ``(folds,)``, or a mapping from models' names to such. ``subjects`` is
-    ``(folds,)``. NaN scores are left out.
+    Args:
+        scores: ``(folds,)``, or a mapping from models' names to such. NaN is left out.
+        subjects: the subject of each fold, ``(folds,)``.
+        chance: the height of a dashed line.
+        label: the name of the score.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
 
     >>> plot_scores([0.5, 1.0, 0.6], ["S1", "S1", "S2"]).lines[0].get_ydata().tolist()
     [0.75, 0.6]

@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from helpers import random_spd
 from spdnet import viz
-from spdnet.viz import _scalp
+from spdnet.viz._filters import _locate
 
 NAMES = ["$5 to $\\oops", "_hidden", "<b>&", "左手"]
 CAP = ["Fp1", "Fp2", "F3", "Fz", "F4", "T7", "C3", "Cz", "C4", "T8", "P3", "Pz", "P4", "O1", "O2"]
@@ -98,10 +98,10 @@ def test_a_pattern_peaks_at_its_electrode(name, side):
 
 def test_numbered_caps_are_recognised_only_as_a_whole():
     biosemi = [f"{bank}{i}" for bank in "ABCD" for i in range(1, 33)]
-    known, points = _scalp.locate(biosemi)
+    known, points = _locate(biosemi)
     assert len(known) == 128
     np.testing.assert_allclose(points[0], 0, atol=0.01)  # A1 is the vertex there, not the ear
-    assert _scalp.locate(biosemi[:64]) is None
+    assert _locate(biosemi[:64]) is None
 
 
 @pytest.mark.parametrize("names", [None, ["a", "b", "c", "d", "Cz"]])

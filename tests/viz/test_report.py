@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from fitted import fit_decoder, make_trials
-from spdnet.viz import _model_panels
-from spdnet.viz._paired import pair_runs
-from spdnet.viz._report import Run, write_comparison, write_report
+from spdnet.viz import Run, write_comparison, write_report
+from spdnet.viz._report import _model_panels
+from spdnet.viz._report._paired import pair_runs
 
 ODD = ("<script>alert(1)</script>", "$\\oops$ & {{ 1 }}", "左手")
 

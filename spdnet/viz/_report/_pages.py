@@ -1,16 +1,17 @@
-"""The self-contained pages that ``train``, ``evaluate`` and a multirun write."""
+"""Filling in the templates of a run's report and of a comparison."""
 
 import math
 import os
 import platform
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from importlib import metadata
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import jinja2
@@ -19,15 +20,16 @@ import yaml
 import spdnet
 from spdnet._core.files import atomic_path
 from spdnet.data import Trials
-from spdnet.viz._model_panels import model_panels
-from spdnet.viz._paired import pair_runs
-from spdnet.viz._run import SCORE_NAMES, Run
-from spdnet.viz._score_panels import difference_panel, history_panels, score_panels, subject_panels
-
-if TYPE_CHECKING:
-    from spdnet.inference import Decoder
-
-__all__ = ["Run", "write_comparison", "write_report"]
+from spdnet.inference import Decoder
+from spdnet.viz._report._model_panels import model_panels
+from spdnet.viz._report._paired import pair_runs
+from spdnet.viz._report._panels import (
+    difference_panel,
+    history_panels,
+    score_panels,
+    subject_panels,
+)
+from spdnet.viz._report._run import SCORE_NAMES, Run
 
 _LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn", "numba", "geoopt", "lightning", "mne")
 
@@ -35,14 +37,12 @@ _LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn", "numba", "geoopt", "lig
 def _versions() -> dict[str, str]:
     versions = {"spdnet": spdnet.__version__, "Python": platform.python_version()}
     for name in _LIBRARIES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
     return versions | {"system": f"{platform.system()} {platform.machine()}"}
 
 
-def _cell(value: Any) -> str:
+def _number(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, Integral):
         return "–" if math.isnan(value) else f"{value:.3f}"
     return "–" if value is None else str(value)
@@ -65,13 +65,15 @@ def _as_yaml(config: Mapping[str, Any]) -> str:
 
 def _write(path: str | os.PathLike[str], template: str, **content: Any) -> None:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("spdnet.viz"),
+        loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(cell=_cell, points=_points, yaml=_as_yaml, percent="{:.1%}".format)
+    environment.filters.update(
+        number=_number, points=_points, yaml=_as_yaml, percent="{:.1%}".format
+    )
     page = environment.get_template(template).render(
         score_names=SCORE_NAMES,
         versions=_versions(),
@@ -87,7 +89,7 @@ def write_report(
     path: str | os.PathLike[str],
     run: Run,
     *,
-    decoder: "Decoder | None" = None,
+    decoder: Decoder | None = None,
     trials: Trials | None = None,
     history: Mapping[str, Sequence[float]] | None = None,
 ) -> None:

@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from spdnet.viz._inputs import as_names, group_by
-from spdnet.viz._run import Estimate, Run
-from spdnet.viz._style import MUTED, colors, name_ticks, prepare
+from spdnet.viz._report._run import Estimate, Run
+from spdnet.viz._style import MUTED, as_names, colors, group_by, name_ticks, prepare
 
 # Fewer subjects than this say too little about their own spread, so the trials are paired instead.
 _FEWEST_SUBJECTS = 5

@@ -20,12 +20,10 @@ from spdnet.classical import (
 from spdnet.data import Trials, labels_of
 from spdnet.inference import Decoder
 from spdnet.signal import covariance, shrink
-from spdnet.viz._codes import plot_atom_weights, plot_symbols
-from spdnet.viz._erp import plot_erp
 from spdnet.viz._filters import plot_distance_shares, plot_patterns
-from spdnet.viz._geodesic import plot_geodesic_map
-from spdnet.viz._inputs import group_by
-from spdnet.viz._panels import Panel, render
+from spdnet.viz._report._panels import Panel, render
+from spdnet.viz._style import group_by
+from spdnet.viz._trials import plot_atom_weights, plot_erp, plot_geodesic_map, plot_symbols
 
 # These bound a report's time: the trials that are drawn, the numbers in their features, and the
 # sum of n³ over the pairs of matrices for which the Riemannian distance is computed.
@@ -37,9 +35,11 @@ class _Fitted:
     """A decoder with an even sample of its training trials."""
 
     def __init__(self, decoder: Decoder, trials: Trials) -> None:
-        self.decoder, self.trials, self.plan = decoder, trials, decoder.preprocessing
+        self.decoder, self.trials, self.preprocessing = decoder, trials, decoder.preprocessing
         self.model: Any = decoder.model
-        count = np.clip(_MOST_ELEMENTS // math.prod(self.plan.shape), _FEWEST_TRIALS, _MOST_TRIALS)
+        count = np.clip(
+            _MOST_ELEMENTS // math.prod(self.preprocessing.shape), _FEWEST_TRIALS, _MOST_TRIALS
+        )
         by_class = np.argsort(labels_of(trials), kind="stable")
         picks = np.linspace(0, len(trials) - 1, min(count, len(trials))).round().astype(int)
         self.sample = trials[np.sort(by_class[picks])]
@@ -69,7 +69,7 @@ def _draw_geodesic_map(fitted: _Fitted, ax: Axes) -> str:
     if isinstance(fitted.model, XdawnClassifier):
         X = fitted.xdawn(X)
     elif fitted.decoder.module.gives_signals:
-        X = shrink(covariance(X.double(), "oas"), fitted.plan.shrinkage)
+        X = shrink(covariance(X.double(), "oas"), fitted.preprocessing.shrinkage)
     is_cheap = len(X) * X.numel() * X.shape[-1] / 2 <= _MOST_PAIR_WORK
     metric, name = ("riemann", "Riemannian") if is_cheap else ("logeuclid", "log-Euclidean")
     plot_geodesic_map(X, fitted.sample.y, metric=metric, ax=ax)
@@ -98,12 +98,12 @@ def _band_name(band: list[float]) -> str:
 
 
 def _draw_patterns(fitted: _Fitted, patterns: np.ndarray, titles: list[str], ax: Axes) -> str:
-    plan, remark = fitted.plan, ""
-    if patterns.shape[-1] != plan.n_chans and plan.bands:
-        by_band = patterns.reshape(len(patterns), -1, plan.n_chans)
+    steps, remark = fitted.preprocessing, ""
+    if patterns.shape[-1] != steps.n_chans and steps.bands:
+        by_band = patterns.reshape(len(patterns), -1, steps.n_chans)
         strongest = np.square(by_band).sum(-1).argmax(-1)
         patterns = by_band[np.arange(len(patterns)), strongest]
-        titles = [_band_name(plan.bands[band]) for band in strongest]
+        titles = [_band_name(steps.bands[band]) for band in strongest]
         remark = ", in the band where it is strongest"
     shown = slice(_MOST_PATTERNS)
     plot_patterns(patterns[shown], fitted.decoder.ch_names, titles=titles[shown], ax=ax)
@@ -116,31 +116,33 @@ def _draw_patterns(fitted: _Fitted, patterns: np.ndarray, titles: list[str], ax:
     return caption
 
 
-def _best_cell(fitted: _Fitted) -> tuple[Any, str]:
+def _best_matrix(fitted: _Fitted) -> tuple[Any, str]:
     """The band and window whose first CSP filter tells the classes apart best, and its name."""
-    if not fitted.plan.axes:
+    if not fitted.preprocessing.axes:
         return ..., ""
-    features = fitted.model.csp_(fitted.inputs).unflatten(1, (*fitted.plan.axes, -1))[..., 0]
+    features = fitted.model.csp_(fitted.inputs).unflatten(1, (*fitted.preprocessing.axes, -1))[
+        ..., 0
+    ]
     groups = group_by(fitted.sample.y, len(features)).values()
     means = torch.stack([features[rows].mean(0) for rows in groups])
     index = int((means.var(0) / features.var(0)).argmax())
-    window, band = divmod(index, fitted.plan.n_bands)
-    parts = [f"window {window + 1}"] * (fitted.plan.windows > 1)
-    if fitted.plan.bands and fitted.plan.n_bands > 1:
-        parts.append(_band_name(fitted.plan.bands[band]))
+    window, band = divmod(index, fitted.preprocessing.n_bands)
+    parts = [f"window {window + 1}"] * (fitted.preprocessing.windows > 1)
+    if fitted.preprocessing.bands and fitted.preprocessing.n_bands > 1:
+        parts.append(_band_name(fitted.preprocessing.bands[band]))
     return index, f" Shown for {', '.join(parts)}, where the classes differ most."
 
 
 def _draw_csp_patterns(fitted: _Fitted, ax: Axes) -> str:
-    cell, remark = _best_cell(fitted)
-    patterns = fitted.at_electrodes(fitted.model.csp_.patterns_)[cell]
+    index, remark = _best_matrix(fitted)
+    patterns = fitted.at_electrodes(fitted.model.csp_.patterns_)[index]
     titles = [f"filter {i + 1}" for i in range(len(patterns))]
     return _draw_patterns(fitted, patterns, titles, ax) + remark
 
 
 def _draw_shares(fitted: _Fitted, ax: Axes) -> str:
-    (cell, remark), csp = _best_cell(fitted), fitted.model.csp_
-    plot_distance_shares(csp.riemann_shares_[cell], n_kept=csp.n_filters_, ax=ax)
+    (index, remark), csp = _best_matrix(fitted), fitted.model.csp_
+    plot_distance_shares(csp.riemann_shares_[index], n_kept=csp.n_filters_, ax=ax)
     return (
         "Each filter's share of the Riemannian distance between the class means. The model keeps "
         f"the {csp.n_filters_} in blue.{remark}"
@@ -172,10 +174,10 @@ def _draw_erp(fitted: _Fitted, ax: Axes) -> str:
 
 
 def _draw_symbols(fitted: _Fitted, ax: Axes) -> str:
-    coder, plan, times = fitted.model.coder_, fitted.plan, None
-    if plan.sfreq and plan.n_times:
-        centres = np.array(plan.cells())[:, 2:].mean(1) * (plan.n_times - 2 * plan.margin)
-        times = fitted.trials.tmin + (plan.margin + centres) / plan.sfreq
+    coder, steps, times = fitted.model.coder_, fitted.preprocessing, None
+    if steps.sfreq and steps.n_times:
+        centres = np.array(steps.cells())[:, 2:].mean(1) * (steps.n_times - 2 * steps.margin)
+        times = fitted.trials.tmin + (steps.margin + centres) / steps.sfreq
     symbols = coder.predict(fitted.inputs)
     plot_symbols(symbols, fitted.sample.y, n_symbols=coder.n_prototypes, times=times, ax=ax)
     return (

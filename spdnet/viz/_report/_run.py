@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spdnet.viz._inputs import as_names, in_order
+from spdnet.viz._style import as_names, in_order
 
 SCORE_NAMES = {
     "accuracy": "accuracy",
