@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 checkpoint: ???     # a model.safetensors, or the folder of its run
+network: null       # the class of a model of your own, as in my_package.MyNet
 output: model.onnx  # or .pt2
 output_dir: .       # where a relative output goes
 takes: auto         # covariances or signals

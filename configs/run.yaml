@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: simulated
   - base
+  - fit
   - model: spdnet
   - paradigm: motor_imagery
   - optional preset: ${paradigm}/${model}

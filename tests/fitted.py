@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from runs import fitter_of
 from spdnet.data import Trials
-from spdnet.training._config import shipped
-from spdnet.training._problem import Problem
+from spdnet.training._settings import shipped
 
 CHANNELS = ("Fz", "C3", "Cz", "C4", "Pz")
 
@@ -29,4 +29,4 @@ def fit_decoder(name, trials, paradigm="motor_imagery", *, adapt=False, epochs=3
     config["adapt"] = adapt
     config["preprocessing"] |= preprocessing
     config["trainer"] |= {"max_epochs": epochs, "enable_progress_bar": False, "accelerator": "cpu"}
-    return Problem(config, trials).fit(np.arange(len(trials)))[0]
+    return fitter_of(config, trials).fit(np.arange(len(trials)))[0]

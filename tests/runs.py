@@ -14,9 +14,10 @@ import pytest
 from spdnet._pipeline.models import MODELS
 from spdnet.cli import main
 from spdnet.data import Trials
-from spdnet.training._config import shipped
+from spdnet.training._fitter import Fitter
+from spdnet.training._settings import Settings, shipped
 
-NETWORKS = [name for name, entry in MODELS.items() if entry.network]
+NETWORKS = [name for name, record in MODELS.items() if record.is_network]
 CLASSICAL = [name for name in MODELS if name not in NETWORKS]
 CHANNELS = ("C3", "Cz", "C4", "Pz", "O1", "O2")
 # Two processes of a test find each other on the loopback interface.
@@ -56,6 +57,10 @@ def settings(model, paradigm="motor_imagery", **changes):
         group, _, name = key.rpartition("__")
         (config[group] if group else config)[name] = value
     return config
+
+
+def fitter_of(config, trials):
+    return Fitter(Settings.of(config), trials)
 
 
 class Call(NamedTuple):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet._core.devices import widen
+from spdnet._core.torch_private import is_traced
 from spdnet.signal import covariance, filter_bank
 
 RECENTRING = ("none", "pooled", "domains")
@@ -25,6 +26,7 @@ class Preprocessing:
         nodes: ``(low Hz, high Hz, start s, stop s)`` of each covariance, in place of ``windows``.
         axes: the sizes of the axes between a batch and its matrices, in the model's input.
         keeps_signals: the model, or the Xdawn filters before it, take signals.
+        keeps_margin: the model crops the margin itself, after filters of its own.
         xdawn, shrinkage, recenter, mean_shrinkage, pools_windows: the settings of `Pipeline`.
     """
 
@@ -46,6 +48,7 @@ class Preprocessing:
     recenter: str = "none"
     mean_shrinkage: float = 0.0
     pools_windows: bool = False
+    keeps_margin: bool = False
 
     @property
     def n_bands(self) -> int:
@@ -57,7 +60,7 @@ class Preprocessing:
         """Of one trial's result."""
         rows = self.n_chans * len(self.bands or [None]) // self.n_bands
         if self.keeps_signals:
-            return rows, (self.n_times or 0) - 2 * self.margin
+            return rows, (self.n_times or 0) - 2 * self.margin * (not self.keeps_margin)
         return *self.axes, rows, rows
 
     @property
@@ -65,11 +68,13 @@ class Preprocessing:
         """Whether the result is just each whole trial's covariance."""
         return not (self.bands or self.margin or self.keeps_signals) and self.window_length == 1
 
-    def cells(self) -> list[list[float]]:
+    def bands_and_windows(self) -> list[list[float]]:
         """The band and the stretch of time of each matrix; an unfiltered band counts as 0-1 Hz."""
         bands = self.bands if self.bands and not self.stack_bands else [[0.0, 1.0]]
         starts = np.linspace(0, 1 - self.window_length, self.windows).tolist()
         return self.nodes or [[*band, t, t + self.window_length] for t in starts for band in bands]
+
+    cells = bands_and_windows
 
     def __call__(self, X: Tensor, margin: int | None = None) -> Tensor:
         """Signals ``(N, channels, times)`` to ``(N, *shape)``, with covariances in float64."""
@@ -78,15 +83,14 @@ class Preprocessing:
         return in_blocks(lambda block: self._apply(block, margin), X, growth)
 
     def _apply(self, X: Tensor, margin: int) -> Tensor:
-        # Squares of tesla underflow float32.
-        X = X if self.keeps_signals else widen(X)
+        # Squares of tesla underflow float32. An export has chosen its precision.
+        X = X if self.keeps_signals or is_traced() else widen(X)
         if self.bands:
             X = filter_bank(X, self.bands, self.sfreq or 0, design=self.design)
-        return self.after_filters(X, margin)
-
-    def after_filters(self, X: Tensor, margin: int) -> Tensor:
-        """The rest of the work on ``(N, [bands,] channels, times)``, which can be traced."""
-        X = X[..., margin : X.shape[-1] - margin]
+        spare = margin - self.margin * self.keeps_margin
+        if spare < 0:  # the model's filters then meet what `filter_bank` would
+            X = torch.nn.functional.pad(X, (-spare, -spare), mode="reflect")
+        X = X[..., spare : X.shape[-1] - spare] if spare > 0 else X
         if self.bands and self.stack_bands:
             X = X.flatten(1, 2)
         if self.keeps_signals:

@@ -15,13 +15,13 @@ from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from spdnet.cli import _verbs
 from spdnet.cli._messages import resumable, say
-from spdnet.cli._quoting import quote
 from spdnet.cli._sweep import Job, finish_sweep, run_job
 
 
@@ -45,7 +45,7 @@ def launch(
         if multirun:
             return _sweep(hydra, verb, name, quoted)
         config = _as_dict(_compose(name, quoted))
-    _verbs.VERBS[verb](config)
+    _verbs.run(verb, config, overrides)
     return 0
 
 
@@ -137,7 +137,7 @@ def _job(verb: str, name: str, config: DictConfig) -> Job:
         settings = _as_dict(_load(name, [*overrides, *implied]) if implied else config)
         if Path(settings.get("output", "")).is_absolute():
             raise ValueError("The jobs of a sweep would share this output. Make it relative.")
-        return _verbs.VERBS[verb](settings | {"output_dir": folder})
+        return _verbs.run(verb, settings | {"output_dir": folder}, overrides)
 
     return run_job(work, overrides, Path(folder))
 
@@ -178,3 +178,44 @@ def _keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
             yield f"{prefix}{key!s}"
         elif key != "hydra":
             yield from _keys(value, f"{prefix}{key!s}.")
+
+
+_PATHS = (
+    *("checkpoint", "check", "input", "output", "output_dir"),
+    *("data.path", "data.labels", "data.subject_pattern", "data.session_pattern"),
+)
+_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\[\],]+""")
+_ITEM_OF_MAPPING = re.compile(r"""'[^']*'|"[^"]*"|[^\[\]{},:]+""")
+
+
+def _quoted(text: str) -> str:
+    return text if text[:1] in "'\"" else QuotedString(text, Quote.single).with_quotes()
+
+
+def _quoted_if_foreign(item: re.Match[str]) -> str:
+    return item[0] if item[0].isascii() else _quoted(item[0].strip())
+
+
+def quote(override: str, *, sweeps: bool = False) -> str:
+    """
+    >>> quote("data.path=rec [1], é.fif"), quote("data.events=[T1:é,T2:b]")
+    ("data.path='rec [1], é.fif'", "data.events=['T1:é',T2:b]")
+    """
+    key, _, value = override.partition("=")
+    key = "output_dir" if key in ("hydra.run.dir", "hydra.sweep.dir") else key
+    if value in ("", "null") or value[0] in "'\"":
+        return f"{key}={value}" if value else override
+    if key.lstrip("+") not in _PATHS:
+        items = _ITEM_OF_MAPPING if value.startswith("{") else _ITEM
+        return f"{key}={items.sub(_quoted_if_foreign, value)}"
+    is_list = value[0] == "[" and value[-1] == "]" and key == "data.path"
+    if (is_list or (sweeps and key != "output_dir" and "," in value)) and not _exists(value):
+        return f"{key}={_ITEM.sub(lambda item: _quoted(item[0].strip()), value)}"
+    return f"{key}={_quoted(value)}"
+
+
+def _exists(path: str) -> bool:
+    try:
+        return Path(path).expanduser().exists()
+    except OSError:  # a long list is too long for a file's name
+        return False

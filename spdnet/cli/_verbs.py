@@ -1,8 +1,7 @@
 """Each verb calls one function and prints its result."""
 
-import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,11 @@ from spdnet.cli._messages import resumable, say
 Config = dict[str, Any]
 
 
-def _fit(verb: str, config: Config) -> Any:
+def _fit(verb: str, config: Config, explicit: Collection[str]) -> Any:
     from spdnet import training
 
     with resumable(config["output_dir"]):
-        result = getattr(training, verb)(config, say)
+        result = getattr(training, verb)(config, say, explicit=explicit)
     if result is not None:
         say(str(result))
         main_file = "model.safetensors" if verb == "train" else "results.csv"
@@ -41,7 +40,10 @@ def _predict(config: Config) -> None:
 
     from spdnet import inference
 
-    output, decoder = _output(config), inference.load(config["checkpoint"], config["device"])
+    output, decoder = (
+        _output(config),
+        inference.load(config["checkpoint"], config["device"], config["network"]),
+    )
     keys = ("adapt", "chunk_size", "on_bad", "events", "variable", "axes", "sfreq", "ch_names")
     with Progress(
         console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
@@ -60,7 +62,10 @@ def _predict(config: Config) -> None:
 def _export(config: Config) -> None:
     from spdnet import inference
 
-    output, decoder = _output(config), inference.load(config["checkpoint"])
+    output, decoder = (
+        _output(config),
+        inference.load(config["checkpoint"], network=config["network"]),
+    )
     source = Path(config["checkpoint"]).expanduser()
     held_out = (source if source.is_dir() else source.parent) / "test_trials.npz"
     check = config["check"] or (held_out if held_out.is_file() else None)
@@ -69,9 +74,7 @@ def _export(config: Config) -> None:
     say(str(inference.export(decoder, output, check=check, **options)))
 
 
-VERBS: dict[str, Callable[[Config], Any]] = {
-    "train": functools.partial(_fit, "train"),
-    "evaluate": functools.partial(_fit, "evaluate"),
-    "predict": _predict,
-    "export": _export,
-}
+def run(verb: str, config: Config, overrides: Sequence[str]) -> Any:
+    if verb in ("train", "evaluate"):
+        return _fit(verb, config, [each.lstrip("+~").partition("=")[0] for each in overrides])
+    return {"predict": _predict, "export": _export}[verb](config)

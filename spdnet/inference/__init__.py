@@ -1,10 +1,12 @@
 """Trained models: their files, predictions and export."""
 
 from spdnet._core.pickles import publish
-from spdnet.inference._batch import predict_file
+from spdnet._pipeline.module import Pipeline
+from spdnet._pipeline.preprocessing import Preprocessing
+from spdnet.inference._batch import Predicted, predict_file
 from spdnet.inference._decoder import Decoder, load
-from spdnet.inference._export import export
-from spdnet.inference._file import FILE_NAME, MAX_CELLS
+from spdnet.inference._export import Exported, export
+from spdnet.inference._file import FILE_NAME, MAX_MATRICES
 from spdnet.inference._input import Prepare
 
 __all__ = ["Decoder", "export", "load", "predict_file"]

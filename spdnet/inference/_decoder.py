@@ -20,7 +20,7 @@ from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.classical import check_values
 from spdnet.data import Trials
 from spdnet.inference import _file
-from spdnet.inference._input import Prepare, match
+from spdnet.inference._input import Prepare, are_covariances, match
 
 
 @dataclass(eq=False, repr=False)
@@ -31,11 +31,13 @@ class Decoder:
     `spdnet.data.Trials`. Given ``ch_names`` and ``sfreq``, they match the channels by name and
     resample. Trials must be filtered and cut as the training trials were.
 
-    Attributes:
+    Args:
         name, arguments: the model's name and its constructor's arguments.
         module: the traceable path from raw features ``(N, *input_shape)`` to logits.
         classes: the labels, in the order of the probabilities.
         scale: the training trials' typical amplitude.
+        ch_names: the training trials' channels, if known.
+        network: for a user's own network, its dotted name.
         recipe: how recordings were filtered and cut, if the training trials came from any.
     """
 
@@ -46,6 +48,7 @@ class Decoder:
     scale: float
     ch_names: tuple[str, ...] | None = None
     recipe: dict[str, Any] | None = None
+    network: str | None = None
 
     @property
     def model(self) -> nn.Module:
@@ -77,7 +80,11 @@ class Decoder:
         return self.module.unit.device
 
     def to(self, device: str | torch.device) -> Self:
-        """Move to a device; "auto" is the GPU if there is one."""
+        """Move the model.
+
+        Args:
+            device: such as "cpu" or "cuda:1"; "auto" is the GPU if there is one.
+        """
         target = resolve_device(device)
         if target.type == "mps":  # which lacks float64
             self.module.float()
@@ -85,16 +92,30 @@ class Decoder:
         return self
 
     def predict(self, X: Any, **about: Any) -> np.ndarray:
-        """The label of each trial. ``about`` may give the input's ``ch_names`` and ``sfreq``."""
+        """The label of each trial.
+
+        Args:
+            X: trials ``(N, channels, times)`` or covariances.
+            about: the input's ``ch_names`` and ``sfreq``.
+        """
         return self.classes[self.logits(self.features(X, **about)).argmax(-1).numpy(force=True)]
 
     def predict_proba(self, X: Any, **about: Any) -> Any:
-        """Probabilities ``(N, classes)``: a tensor for a tensor, on its device, else an array."""
+        """Probabilities ``(N, classes)``: a tensor for a tensor, on its device, else an array.
+
+        Args:
+            X, about: as in `predict`.
+        """
         probabilities = self.logits(self.features(X, **about)).softmax(-1)
         return probabilities.to(X) if _is_float_tensor(X) else probabilities.numpy(force=True)
 
     def adapt(self, X: Any, *, online: bool = False, **about: Any) -> Self:
-        """Adapt to one new session's unlabelled trials; with ``online``, add to earlier calls."""
+        """Adapt to one new session's unlabelled trials.
+
+        Args:
+            X, about: as in `predict`.
+            online: add the trials to those of earlier calls.
+        """
         features = self.features(X, **about)
         if len(features) == 0:
             raise ValueError("The model cannot adapt to zero trials.")
@@ -102,27 +123,37 @@ class Decoder:
         return self
 
     def match(self, X: Any) -> Prepare:
-        """The function from a chunk of this input to its features. Warns of a foreign scale."""
+        """The function from a chunk of this input to its features. Warns of a foreign scale.
+
+        Args:
+            X: the whole input.
+        """
         prepare = match(X, self.preprocessing, self.ch_names, self.device)
         data = X.X if isinstance(X, Trials) else X
         # Filtered covariances have a scale of their own.
         is_filtered = prepare.is_covariance and not self.preprocessing.is_plain
         sample = as_tensor(prepare.pick(data[:: max(len(data) // 16, 1)])).numpy(force=True)
         trained = float(self.module.unit) if is_filtered else self.scale
-        if problem := scale_warning(signal_scale(sample, prepare.is_covariance), trained):
-            warnings.warn(problem, stacklevel=4)
+        if complaint := scale_warning(signal_scale(sample, prepare.is_covariance), trained):
+            warnings.warn(complaint, stacklevel=4)
         return prepare
 
     @torch.no_grad()
     def features(
         self, X: Any, *, ch_names: Sequence[str] | None = None, sfreq: float | None = None
     ) -> Tensor:
-        """The input of ``module``, after a check of every trial."""
+        """The input of ``module``, after a check of every trial.
+
+        Args:
+            X: as in `predict`.
+            ch_names, sfreq: of X, by which it is matched and resampled.
+        """
         if not isinstance(X, Trials):
             X = as_tensor(X)
             if ch_names is not None or sfreq is not None:
-                is_square = X.ndim == 3 and X.shape[1] == X.shape[2] != self.preprocessing.n_times
-                X = Trials(X.numpy(force=True), is_covariance=is_square)
+                X = Trials(
+                    X.numpy(force=True), is_covariance=are_covariances(X, self.preprocessing)
+                )
         if isinstance(X, Trials):
             names = X.ch_names if ch_names is None else tuple(ch_names)
             X = dataclasses.replace(X, ch_names=names, sfreq=sfreq or X.sfreq)
@@ -135,7 +166,11 @@ class Decoder:
 
     @torch.no_grad()
     def logits(self, features: Tensor) -> Tensor:
-        """``module(features)`` in bounded memory, refusing a result that is not finite."""
+        """``module(features)`` in bounded memory, refusing a result that is not finite.
+
+        Args:
+            features: from `features`.
+        """
         if len(features) == 0:
             return features.new_empty(0, len(self.classes))
         logits = in_blocks(self.module, features)
@@ -149,7 +184,8 @@ class Decoder:
     def metadata(self) -> dict[str, Any]:
         """All but the tensors, as plain JSON values."""
         return {
-            "model": {"name": self.name, "arguments": self.arguments},
+            "model": {"name": self.name, "arguments": self.arguments, "network": self.network},
+            "domains": self.module.model_domains,
             "preprocessing": dataclasses.asdict(self.preprocessing),
             "classes": self.classes.tolist(),
             "ch_names": self.ch_names,
@@ -158,7 +194,11 @@ class Decoder:
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a model file, atomically."""
+        """Write a model file, atomically.
+
+        Args:
+            path: by convention, it ends in .safetensors.
+        """
         _file.write(path, self.module, self.metadata())
 
     def __repr__(self) -> str:
@@ -169,7 +209,19 @@ def _is_float_tensor(X: Any) -> bool:
     return isinstance(X, Tensor) and X.is_floating_point()
 
 
-def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Decoder:
-    """Open a model file, or the one in a run's folder. Nothing in it is unpickled or imported."""
+def load(
+    path: str | os.PathLike[str], device: str | torch.device = "cpu", network: Any = None
+) -> Decoder:
+    """Open a model file. Nothing that it names is unpickled, imported or called.
+
+    Args:
+        path: the file, or the folder of its run.
+        device: such as "cpu" or "cuda:1"; "auto" is the GPU if there is one.
+        network: for a model of your own, what it was trained from: the class or function, its
+            dotted name, or a module of the same layers.
+
+    Returns:
+        The model with its preprocessing, channel names and class names.
+    """
     device = resolve_device(device)
-    return Decoder(**_file.read(path)).to(device)
+    return Decoder(**_file.read(path, network)).to(device)

@@ -5,15 +5,15 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
+from torch import Tensor, nn
 
 import spdnet
 from spdnet._core.files import atomic_path
 from spdnet.inference._decoder import Decoder
 from spdnet.inference._export_check import disagreement, real_probes, simulated_probes
-from spdnet.inference._export_formats import quietly, writer_for
-from spdnet.inference._export_graph import trace
-from spdnet.inference._export_module import Deployed
+from spdnet.inference._export_graph import quietly, trace, writer_for
 
 FORMAT_VERSION = 1
 _PRECISIONS = {"auto": ("float32", "float64"), "float32": ("float32",), "float64": ("float64",)}
@@ -40,18 +40,18 @@ class Exported:
 
 
 def _input_of(decoder: Decoder, takes: str) -> tuple[str, tuple[int, ...]]:
-    plan = decoder.preprocessing
+    preprocessing = decoder.preprocessing
     if takes == "auto":
-        takes = "covariances" if plan.is_plain else "signals"
+        takes = "covariances" if preprocessing.is_plain else "signals"
     if takes == "covariances":
-        if plan.keeps_signals:
+        if preprocessing.keeps_signals:
             raise ValueError(f"This {decoder.name} model works on signals: use takes=signals.")
-        return takes, plan.shape[-2:] if plan.is_plain else plan.shape
+        return takes, preprocessing.shape[-2:] if preprocessing.is_plain else preprocessing.shape
     if takes != "signals":
         raise ValueError(f"takes must be auto, covariances or signals, got {takes}.")
-    if plan.n_times is None:
+    if preprocessing.n_times is None:
         raise ValueError("This model was trained on covariances: use takes=covariances.")
-    return takes, (plan.n_chans, plan.n_times)
+    return takes, (preprocessing.n_chans, preprocessing.n_times)
 
 
 def export(
@@ -68,10 +68,15 @@ def export(
     The file takes its name only after it has been opened again and agreed with the model.
 
     Args:
+        decoder: the model, from `spdnet.load`.
+        output: the file to write.
         takes: "covariances" or "signals". By default, covariances if the model sees just each
             trial's covariance, and signals if it has bands, windows or filters of its own.
         precision: of the arithmetic. By default float32, and float64 if that fails the check.
         check: a file of real trials to compare on, besides simulated ones.
+
+    Returns:
+        The path, what the graph takes, and its largest error on the check.
     """
     path = Path(output).expanduser()
     write, (takes, shape) = writer_for(path), _input_of(decoder, takes)
@@ -96,7 +101,7 @@ def export(
             module = Deployed(decoder, takes_signals, getattr(torch, name))
             try:
                 run = write(trace(module, torch.from_numpy(probes.X[:3])), metadata, temporary)
-                error, problem = disagreement(run, probes)
+                error, complaint = disagreement(run, probes)
             except OSError:
                 raise
             except Exception as failure:  # the exporters and the runtime each have their own
@@ -104,7 +109,24 @@ def export(
                 raise ValueError(
                     f"This {decoder.name} model cannot become {path.name} in {name}: {cause}"
                 ) from failure
-            if problem is None:
+            if complaint is None:
                 return Exported(path, takes, shape, name, error, checked_on)
         advice = "Try precision=float64" if name == "float32" else "Train with more shrinkage"
-        raise ValueError(f"{path} is not written: on {checked_on}, {problem}. {advice}.")
+        raise ValueError(f"{path} is not written: on {checked_on}, {complaint}. {advice}.")
+
+
+class Deployed(nn.Module):
+    """Computes in ``dtype``, from trials if ``takes_signals`` and else from raw covariances."""
+
+    def __init__(self, decoder: Decoder, takes_signals: bool, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.pipeline = copy.deepcopy(decoder.module).cpu().eval().requires_grad_(False)
+        self.takes_signals, self.dtype = takes_signals, dtype
+
+    def forward(self, X: Tensor) -> Tensor:
+        X, preprocessing = X.to(self.dtype), self.pipeline.preprocessing
+        if self.takes_signals:
+            X = preprocessing(X)
+        elif preprocessing.is_plain:
+            X = X[(slice(None), *[np.newaxis] * len(preprocessing.axes))]
+        return self.pipeline(X).softmax(-1).float()

@@ -12,9 +12,9 @@ from torch import Tensor
 from spdnet._core.messages import naming
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.data import Trials
-from spdnet.inference._batch_input import open_input
+from spdnet.inference._batch_files import open_input
 from spdnet.inference._decoder import Decoder
-from spdnet.inference._export_formats import Runner
+from spdnet.inference._export_graph import Runner
 from spdnet.inference._input import Prepare
 from spdnet.linalg import sqrtm
 from spdnet.signal import covariance
@@ -37,8 +37,8 @@ class Probes:
 
 
 def _probes(decoder: Decoder, X: Tensor, takes_signals: bool) -> Probes:
-    plan = decoder.preprocessing
-    prepare = Prepare(plan, decoder.device, not takes_signals, margin=plan.margin)
+    preprocessing = decoder.preprocessing
+    prepare = Prepare(preprocessing, decoder.device, not takes_signals, margin=preprocessing.margin)
     X = X.float().contiguous()
     return Probes(X.numpy(), decoder.logits(prepare(X.double())).softmax(-1).numpy())
 

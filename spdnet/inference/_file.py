@@ -17,23 +17,22 @@ import spdnet
 from spdnet._core.files import atomic_path
 from spdnet._core.limits import MAX_CHANNELS
 from spdnet._core.messages import naming
+from spdnet._core.seeds import seeded
 from spdnet._core.tensors import as_tensor
-from spdnet._pipeline.models import MODELS, look_up
+from spdnet._pipeline import models
 from spdnet._pipeline.module import Pipeline
 from spdnet._pipeline.preprocessing import RECENTRING, Preprocessing
 
 FILE_NAME = "model.safetensors"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_FILE_BYTES = 2 * 2**30
 MAX_METADATA_BYTES = 2**20
-MAX_CELLS = 1024
+MAX_MATRICES = 1024
 _KEY = "spdnet"
 _FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn)
 
 
 def write(path: str | os.PathLike[str], module: Pipeline, metadata: Mapping[str, Any]) -> None:
-    if metadata["model"]["name"] not in MODELS:
-        raise ValueError("A model file holds only spdnet's own models. Pickle your own network.")
     versions = {"format_version": FORMAT_VERSION, "spdnet_version": spdnet.__version__}
     text = json.dumps({**versions, **metadata}, allow_nan=False)
     tensors = {
@@ -46,7 +45,7 @@ def write(path: str | os.PathLike[str], module: Pipeline, metadata: Mapping[str,
         temporary.write_bytes(content)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: str | os.PathLike[str], network: Any = None) -> dict[str, Any]:
     """The fields of a `Decoder`."""
     file = Path(path).expanduser()
     file = file / FILE_NAME if file.is_dir() else file
@@ -55,12 +54,28 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"There is no such file. spdnet train writes a {FILE_NAME}.")
         _check_size(file.stat().st_size, 0)
         facts, tensors = _open(file)
+        own = _own_constructor(facts, network)
         try:
-            return _rebuild(facts, tensors)
+            return _rebuild(facts, tensors, own)
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             cause = " ".join(str(error).split())[:200]
             cause = f"it lacks the entry {cause}" if isinstance(error, KeyError) else cause
-            raise ValueError(f"The model file is damaged: {cause}") from error
+            blame = "is damaged" if own is None else f"does not fit {models.name_of(network)}"
+            raise ValueError(f"The model file {blame}: {cause}") from error
+
+
+def _own_constructor(facts: Mapping[str, Any], network: Any) -> models.Constructor | None:
+    model = facts["model"] if isinstance(facts.get("model"), dict) else {}
+    if model.get("name") != models.CUSTOM:
+        if network is not None:
+            raise ValueError(f"It holds spdnet's own {model.get('name')}: leave out network=.")
+        return None
+    if network is None:
+        raise ValueError(
+            f"It holds the weights of a user's own network, {str(model.get('network'))[:200]!r}, "
+            "and a model file may not import code. If you trust that class, pass it as network=."
+        )
+    return models.constructor_of(network)
 
 
 def _check_size(file_bytes: int, metadata_bytes: int) -> None:
@@ -97,10 +112,10 @@ def _parse(text: str | None) -> dict[str, Any]:
         facts = None
     if not isinstance(facts, dict) or not isinstance(facts.get("format_version"), int):
         raise ValueError("It is a safetensors file, but holds no spdnet model.")
-    if facts["format_version"] != FORMAT_VERSION:
+    if not 1 <= facts["format_version"] <= FORMAT_VERSION:
         raise ValueError(
             f"It has format version {facts['format_version']}, and spdnet {spdnet.__version__} "
-            f"reads version {FORMAT_VERSION}. Upgrade spdnet."
+            f"reads up to version {FORMAT_VERSION}. Upgrade spdnet."
         )
     return facts
 
@@ -122,27 +137,40 @@ class _Budget(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _rebuild(facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+def _rebuild(
+    facts: Mapping[str, Any], tensors: Mapping[str, Tensor], own: models.Constructor | None
+) -> dict[str, Any]:
     name, arguments = facts["model"]["name"], dict(facts["model"]["arguments"])
     settings = facts["preprocessing"]
-    plan = Preprocessing(**{**settings, "axes": tuple(settings["axes"])})
-    counts = (plan.windows, math.prod(plan.axes), len(plan.bands or ()), len(plan.nodes or ()))
-    if max(*counts, len(arguments.get("nodes") or ())) > MAX_CELLS or plan.n_chans > MAX_CHANNELS:
-        raise ValueError(f"it has over {MAX_CHANNELS} channels, or {MAX_CELLS} bands and windows.")
-    if plan.recenter not in RECENTRING or not 0 <= plan.shrinkage <= 1:
+    preprocessing = Preprocessing(**{**settings, "axes": tuple(settings["axes"])})
+    counts = (
+        preprocessing.windows,
+        math.prod(preprocessing.axes),
+        len(preprocessing.bands or ()),
+        len(preprocessing.nodes or ()),
+    )
+    if (
+        max(*counts, len(arguments.get("nodes") or ())) > MAX_MATRICES
+        or preprocessing.n_chans > MAX_CHANNELS
+    ):
+        raise ValueError(
+            f"it has over {MAX_CHANNELS} channels, or {MAX_MATRICES} bands and windows."
+        )
+    if preprocessing.recenter not in RECENTRING or not 0 <= preprocessing.shrinkage <= 1:
         raise ValueError("its preprocessing is not valid.")
     if not all(as_tensor(tensor).isfinite().all() for tensor in tensors.values()):
         raise ValueError("it holds numbers that are not finite.")
-    constructor, module = look_up(name).constructor, Pipeline(plan)
     budget = _Budget(8 * sum(tensor.numel() for tensor in tensors.values()) + 2**20)
-    with torch.random.fork_rng(devices=[]), budget:
-        module.model = constructor(**arguments)
+    with seeded(), budget:
+        model = (own or models.look_up(name).constructor)(**arguments)
+    module = Pipeline(preprocessing, models.describe(own, model) if own else models.look_up(name))
+    module.model, module.model_domains = model, list(facts.get("domains", ()))
     weights = [tensors[f"model.{key}"] for key, _ in module.model.named_parameters()]
     if weights and weights[0].dtype == torch.float64:
         module.model.double()
     module.load_state_dict(tensors)
     classes = np.array(facts["classes"])
-    n_outputs = arguments.get("n_outputs") or len(getattr(module.model, "classes_", ()))
+    n_outputs = arguments.get("n_outputs") or len(getattr(model, "classes_", classes))
     if classes.shape != (n_outputs,):
         raise ValueError(f"it names {classes.size} classes for {n_outputs} outputs.")
     return {
@@ -153,4 +181,5 @@ def _rebuild(facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> dict[st
         "scale": float(facts["scale"]),
         "ch_names": facts["ch_names"] and tuple(facts["ch_names"]),
         "recipe": facts["recipe"] and dict(facts["recipe"]),
+        "network": facts["model"].get("network"),
     }

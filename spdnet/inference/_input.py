@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from spdnet._core.devices import supported
+from spdnet._core.inputs import holds_covariances
 from spdnet._core.matching import pick_channels, resample, same_rate
 from spdnet._core.tensors import as_tensor
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.data import Trials, match_channels
-from spdnet.linalg import ASYMMETRIC, find_faults
 
 # Resampling, or a window's closed or open end, changes a trial's length by this many samples.
 _SLACK = 2
@@ -48,68 +48,72 @@ class Prepare:
 
 
 def match(
-    given: Any, plan: Preprocessing, ch_names: Sequence[str] | None, device: torch.device
+    given: Any, steps: Preprocessing, ch_names: Sequence[str] | None, device: torch.device
 ) -> Prepare:
     """How to read `Trials`, an array or a tensor for a model with this preprocessing."""
     trials = given if isinstance(given, Trials) else None
     X = given if trials is None else trials.X
     shape = tuple(X.shape[1:])
-    is_covariance = _are_covariances(X, plan) if trials is None else trials.is_covariance
-    if is_covariance and not plan.is_plain:
-        if plan.keeps_signals or shape != plan.shape:
-            also = "" if plan.keeps_signals else f", or its own covariances {_batch(plan.shape)}"
+    is_covariance = are_covariances(X, steps) if trials is None else trials.is_covariance
+    if is_covariance and not steps.is_plain:
+        if steps.keeps_signals or shape != steps.shape:
+            also = "" if steps.keeps_signals else f", or its own covariances {_batch(steps.shape)}"
             raise ValueError(
-                f"This model works on signals: it needs trials (N, {plan.n_chans}, times){also}. "
+                f"This model works on signals: it needs trials (N, {steps.n_chans}, times){also}. "
                 f"The input holds covariances of shape {tuple(X.shape)}."
             )
-        return Prepare(plan, device, True)
+        return Prepare(steps, device, True)
     channels = None
     if trials is not None and trials.ch_names and ch_names:
         channels = match_channels(trials.ch_names, ch_names)
-    elif (len(shape) != 2 and shape != plan.shape) or shape[-2] != plan.n_chans or shape[-1] < 2:
+    elif (len(shape) != 2 and shape != steps.shape) or shape[-2] != steps.n_chans or shape[-1] < 2:
         advice = " For a single trial, pass X[None]." if X.ndim == 2 else ""
         raise ValueError(
-            f"The model was trained on {plan.n_chans} channels: it needs trials "
-            f"(N, {plan.n_chans}, times)"
-            + ("" if plan.keeps_signals else f" or covariances {_batch(plan.shape)}")
+            f"The model was trained on {steps.n_chans} channels: it needs trials "
+            f"(N, {steps.n_chans}, times)"
+            + ("" if steps.keeps_signals else f" or covariances {_batch(steps.shape)}")
             + f", but the input's shape is {tuple(X.shape)}.{advice}"
         )
     if is_covariance:
-        return Prepare(plan, device, True, channels)
+        return Prepare(steps, device, True, channels)
     sfreq, length, margin = None, shape[-1], 0
     if trials is not None and trials.sfreq:
-        margin = round(trials.margin * (plan.sfreq or trials.sfreq))
-        if plan.sfreq and not same_rate(trials.sfreq, plan.sfreq):
-            sfreq, length = trials.sfreq, round(length * plan.sfreq / trials.sfreq)
+        margin = round(trials.margin * (steps.sfreq or trials.sfreq))
+        if steps.sfreq and not same_rate(trials.sfreq, steps.sfreq):
+            sfreq, length = trials.sfreq, round(length * steps.sfreq / trials.sfreq)
             warnings.warn(
-                f"The input is resampled from {sfreq:g} Hz to the model's {plan.sfreq:g} Hz.",
+                f"The input is resampled from {sfreq:g} Hz to the model's {steps.sfreq:g} Hz.",
                 stacklevel=2,
             )
-    return Prepare(plan, device, False, channels, sfreq, *_length_and_margin(length, margin, plan))
+    return Prepare(
+        steps,
+        device,
+        False,
+        channels,
+        sfreq,
+        *_length_and_margin(length, margin, steps),
+    )
 
 
 def _batch(shape: tuple[int, ...]) -> str:
     return f"(N, {', '.join(map(str, shape))})"
 
 
-def _are_covariances(X: Any, plan: Preprocessing) -> bool:
-    """Square input is read as signals only if the model's trials were square, and it is skew."""
-    if X.ndim < 3 or X.shape[-1] != X.shape[-2]:
-        return False
-    if X.ndim > 3 or plan.n_times != X.shape[-1]:
-        return True
-    return not bool((find_faults(as_tensor(X[:8]), definite=False) == ASYMMETRIC).any())
+def are_covariances(X: Any, steps: Preprocessing) -> bool:
+    """Square input can be signals only if the model's own trials were as long."""
+    is_square = X.ndim >= 3 and X.shape[-1] == X.shape[-2]
+    return is_square and (X.ndim > 3 or steps.n_times != X.shape[-1] or holds_covariances(X))
 
 
-def _length_and_margin(length: int, margin: int, plan: Preprocessing) -> tuple[int | None, int]:
-    if plan.n_times is None:
+def _length_and_margin(length: int, margin: int, steps: Preprocessing) -> tuple[int | None, int]:
+    if steps.n_times is None:
         return None, margin
-    window = plan.n_times - 2 * plan.margin
-    for own in (margin, plan.margin):
+    window = steps.n_times - 2 * steps.margin
+    for own in (margin, steps.margin):
         if abs(length - 2 * own - window) <= _SLACK:
             return window + 2 * own, own
-    problem = f"The model was trained on trials of {plan.n_times} samples, but these have {length}."
-    if plan.keeps_signals or plan.nodes:
-        raise ValueError(f"{problem} Cut them to the same window, at the same sampling rate.")
-    warnings.warn(f"{problem} Check the window and the sampling rate.", stacklevel=3)
+    complaint = f"The model was trained on {steps.n_times} samples, but these have {length}."
+    if steps.keeps_signals or steps.nodes:
+        raise ValueError(f"{complaint} Cut them to the same window, at the same sampling rate.")
+    warnings.warn(f"{complaint} Check the window and the sampling rate.", stacklevel=3)
     return None, margin

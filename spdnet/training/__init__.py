@@ -1,7 +1,7 @@
 """Training and cross-validation. Lightning is imported only when gradient descent begins."""
 
 from spdnet._core.pickles import publish
-from spdnet.training._classifier import NetworkClassifier
+from spdnet.training._estimators import NetworkClassifier
 from spdnet.training._results import Result
 from spdnet.training._runs import evaluate, train
 

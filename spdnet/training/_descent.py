@@ -1,63 +1,107 @@
 """Gradient descent by Lightning's Trainer, in this process or in several."""
 
+import dataclasses
 import inspect
 import logging
 import multiprocessing
 import signal
 import tempfile
+import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as lightning
-import numpy as np
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch import Tensor, nn
+from torch import nn
 
+from spdnet._core.files import atomic_path
 from spdnet._core.messages import suggestion
-from spdnet.training._batches import TrialData
-from spdnet.training._config import Config
-from spdnet.training._folder import CHECKPOINT, HISTORY
-from spdnet.training._module import CHECKPOINT_VERSION, Learner, takes_domain
-from spdnet.training._progress import Progress
+from spdnet._core.settings import Config
+from spdnet.training._folder import CHECKPOINT, HISTORY, write_table
+from spdnet.training._job import History, Job
+from spdnet.training._learner import CHECKPOINT_VERSION, Learner, TrialData
 from spdnet.training._ranks import is_launched
 
-_SWITCHED_OFF = (
-    "enable_checkpointing",
-    "enable_model_summary",
-    "logger",
-    "use_distributed_sampler",
-)
+# An epoch may take a hundredth of the time that saving it does.
+_SECONDS_BETWEEN_SAVES = 2.0
 
 
-def descend(
-    model: nn.Module,
-    data: Mapping[str, Tensor],
-    train: np.ndarray,
-    validation: np.ndarray,
-    config: Config,
-    claim_folder: Callable[[], Path] | None = None,
-) -> dict[str, list[float]]:
-    """Train the model in place, and return each epoch's scores.
+class _Scores(lightning.Callback):
+    """Runs before the user's callbacks, which read the scores."""
 
-    ``data`` holds ``X``, ``y``, ``domain`` and ``weight``. A checkpoint and the log are kept in
-    the folder that ``claim_folder`` gives, and a checkpoint that is there already is resumed.
-    """
-    options, seed = config["fit"], config["seed"]
-    if str(config["trainer"]["precision"]).startswith("64"):
-        data = {k: v.double() if v.is_floating_point() else v for k, v in data.items()}
-    held, kept = ({k: v[part] for k, v in data.items()} for part in (validation, train))
-    learner = Learner(model.train(), held, options, seed)
-    domains = options["domains_per_batch"] if takes_domain(model) else None
-    batches = TrialData(kept, options["batch_size"], domains, seed)
+    def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        learner.finish_epoch()
+        trainer.should_stop |= learner.has_stalled
+
+
+class Progress(lightning.Callback):
+    """The bar, the log and the checkpoint. Runs after the user's callbacks, which may stop."""
+
+    def __init__(self, checkpoint: Path | None, log: Path | None, shows_bar: bool) -> None:
+        self.checkpoint, self.log_path, self.shows_bar = checkpoint, log, shows_bar
+        self.bar: Any = None
+        self.saved_at = 0.0
+
+    def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
+        self.saved_at = time.monotonic()
+        if self.shows_bar and trainer.is_global_zero:
+            start, total = trainer.current_epoch, trainer.max_epochs
+            self.bar = Tqdm(initial=start, total=total, unit="epoch", leave=False, disable=None)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        if self.bar is not None:
+            latest = {name: scores[-1] for name, scores in learner.history.items()}
+            self.bar.set_postfix(latest, refresh=False)
+            self.bar.update()
+        if self.checkpoint is None:
+            return
+        is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        is_last |= trainer.global_step == trainer.max_steps
+        is_due = time.monotonic() - self.saved_at >= _SECONDS_BETWEEN_SAVES
+        if trainer.strategy.broadcast(is_due) or is_last:
+            self._save(trainer, learner, self.checkpoint)
+
+    def teardown(self, trainer: lightning.Trainer, learner: Any, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def on_exception(self, trainer: lightning.Trainer, learner: Any, error: BaseException) -> None:
+        self.teardown(trainer, learner, "fit")
+
+    def _save(self, trainer: lightning.Trainer, learner: Learner, path: Path) -> None:
+        if not trainer.is_global_zero:
+            trainer.save_checkpoint(path, weights_only=False)  # writes nothing, but all must call
+            return
+        with atomic_path(path) as temporary:
+            trainer.save_checkpoint(temporary, weights_only=False)
+        if self.log_path is not None:
+            epochs = enumerate(zip(*learner.history.values(), strict=True), 1)
+            write_table(
+                self.log_path, ["epoch", *learner.history], ([k, *row] for k, row in epochs)
+            )
+        self.saved_at = time.monotonic()
+
+
+def descend(model: nn.Module, job: Job) -> History:
+    """Train the model in place. A checkpoint that is in the job's folder already is resumed."""
+    if str(job.trainer["precision"]).startswith("64"):
+        wide = {k: v.double() if v.is_floating_point() else v for k, v in job.data.items()}
+        job = dataclasses.replace(job, data=wide)
+    learner = Learner(model.train(), job)
+    domains = job.settings.domains_per_batch if job.record.takes_domain else None
+    batches = TrialData(job.part(job.train), job.settings.batch_size, domains, job.seed)
     with _quiet(), ExitStack() as stack:
-        trainer, progress = _trainer(config["trainer"])
-        folder = claim_folder() if claim_folder else None
+        trainer, progress = _trainer(job.trainer)
+        folder = job.claim_folder() if job.claim_folder else None
         spawns = trainer.world_size > 1 and not is_launched()
         if spawns:
             # In a joblib worker, the children would inherit a start method that they do not know.
@@ -68,7 +112,7 @@ def descend(
             progress.checkpoint, progress.log_path = folder / CHECKPOINT, folder / HISTORY
         resumed = _restore(learner, progress.checkpoint)
         epochs = len(learner.history.get("train_loss", ()))
-        if not learner.has_stalled and epochs < config["trainer"]["max_epochs"]:
+        if not learner.has_stalled and epochs < job.trainer["max_epochs"]:
             _fit(trainer, learner, batches, resumed)
             if spawns:
                 _restore(learner, progress.checkpoint)
@@ -82,17 +126,21 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
     for key in settings:
         if key not in known:
             raise ValueError(f"Unknown option trainer.{key}.{suggestion(key, known)}")
-        if key in ("callbacks", "plugins") or (key in _SWITCHED_OFF and settings[key]):
-            raise ValueError(
-                f"trainer.{key} cannot be set: spdnet keeps its own log and checkpoint."
-            )
+        if key == "plugins" or (key == "use_distributed_sampler" and settings[key]):
+            raise ValueError(f"trainer.{key} cannot be set: spdnet shares out the work itself.")
     if str(settings["precision"]) in ("16-true", "bf16-true"):
         raise ValueError("Weights on a manifold need trainer.precision=32, 64 or a mixed one.")
     progress = Progress(None, None, settings["enable_progress_bar"])
+    callbacks = _instantiate(settings.get("callbacks") or [], "callbacks", lightning.Callback)
     arguments: dict[str, Any] = {
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+        "enable_model_summary": False,
         **settings,
-        **dict.fromkeys([*_SWITCHED_OFF, "enable_progress_bar"], False),
-        "callbacks": [progress],
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
+        "use_distributed_sampler": False,
+        "callbacks": [_Scores(), *callbacks, progress],
+        "logger": settings.get("logger") is True
+        or _instantiate(settings.get("logger") or [], "logger", Logger),
     }
     if not is_launched():
         # Left alone, Lightning takes over SLURM's signals, and its "ddp" starts the whole command
@@ -107,6 +155,25 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise ValueError(f"Lightning refuses the trainer options: {error}") from error
     return trainer, progress
+
+
+def _instantiate(given: Any, key: str, kind: type) -> list[Any]:
+    """One or several objects, each given as it is or as Hydra's ``{_target_: …}``."""
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    each = given if isinstance(given, list | tuple) else [given]
+    try:
+        built = [instantiate(x, _convert_="all") if isinstance(x, Mapping) else x for x in each]
+    except InstantiationException as error:
+        cause = str(error.__cause__ or error).strip().splitlines()[0]
+        raise ValueError(f"Cannot make trainer.{key}: {cause}") from error
+    if not all(isinstance(x, kind) for x in built):
+        raise ValueError(
+            f"trainer.{key} takes Lightning's {kind.__name__} objects, each written as "
+            f"{{_target_:its.dotted.Name,argument:value}}, but got {given}."
+        )
+    return built
 
 
 def _fit(trainer: lightning.Trainer, learner: Learner, data: TrialData, path: Path | None) -> None:

@@ -1,21 +1,25 @@
 """A run's output folder: it resumes its own run, and never mixes with another."""
 
+import copy
 import csv
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 import spdnet
 from spdnet._core.files import atomic_path, spreadsheet_safe
 from spdnet._core.messages import listing
+from spdnet._core.settings import Config, flatten
 from spdnet.data import Trials
 from spdnet.inference import FILE_NAME
-from spdnet.training._config import Config, flatten
 from spdnet.training._ranks import is_first_rank
+from spdnet.training._settings import shipped, shipped_file
 
 FORMAT_VERSION = 1
 CHECKPOINT, HISTORY, REPORT = "checkpoints/last.ckpt", "history.csv", "report.html"
@@ -28,6 +32,7 @@ _RESULTS = (
 _INCIDENTAL = (
     *("output_dir", "overwrite", "data.", "trainer.enable_progress_bar"),
     *("trainer.accelerator", "trainer.devices", "trainer.strategy", "trainer.num_nodes"),
+    *("trainer.callbacks", "trainer.logger", "trainer.default_root_dir"),
 )
 
 
@@ -67,16 +72,58 @@ def _fingerprint(trials: Trials) -> str:
     return hashlib.sha256(json.dumps([facts, [f"{x:.2e}" for x in power]]).encode()).hexdigest()
 
 
+def _defaults(
+    verb: str, config: Config, read: Callable[[str], Any] = shipped_file
+) -> dict[str, Any]:
+    own = {key: value for key, value in read(verb).items() if key != "defaults"}
+    return dict(flatten(shipped(config["model"]["name"], config["paradigm"], read) | own))
+
+
+def earlier_start(verb: str, config: Config) -> Config:
+    """The record of the run that this config would resume; empty if there is none."""
+    path = Path(str(config.get("output_dir"))).expanduser() / _RECORD
+    if config.get("overwrite") or not path.is_file():
+        return {}
+    record = read_json(path)
+    stored = dict(flatten(record.get("config", {})))
+    choices = verb, config["model"]["name"], config["paradigm"]
+    if (record.get("verb"), stored.get("model.name"), stored.get("paradigm")) != choices:
+        return {}
+    if "defaults" not in record:
+        file = resources.files("spdnet.training").joinpath("defaults_of_format_1.yaml")
+        record["defaults"] = _defaults(verb, config, yaml.safe_load(file.read_text("utf-8")).get)
+    return record
+
+
+def as_begun(config: Config, begun: Config, explicit: Collection[str]) -> dict[str, Any]:
+    """The config, with the defaults of the day on which its run began in place of today's."""
+    result, absent = copy.deepcopy(dict(config)) if begun else dict(config), object()
+    now, then = dict(flatten(config)), begun.get("defaults")
+    today = _defaults(begun["verb"], config) if then else {}
+    for key in today | (then or {}):
+        is_default = key not in explicit and now.get(key, absent) == today.get(key, absent)
+        # What a stored file says is never imported or called.
+        if then and is_default and not key.startswith((*_INCIDENTAL, "model.network")):
+            *groups, name = key.split(".")
+            group = result
+            for each in groups:
+                group = group.setdefault(each, {})
+            group.pop(name, None)
+            group |= {name: then[key]} if key in then else {}
+    return result
+
+
 class Folder:
     """Checks the folder at once, and changes nothing in it before `claim`."""
 
-    def __init__(self, verb: str, config: Config, trials: Trials) -> None:
+    def __init__(self, verb: str, config: Config, trials: Trials, begun: Config) -> None:
         self.path = Path(str(config["output_dir"])).expanduser()
         self.record = {
             "spdnet_version": spdnet.__version__,
             "verb": verb,
             "data_fingerprint": _fingerprint(trials),
             "config": json.loads(json.dumps(config, default=str)),
+            "defaults": begun.get("defaults") or _defaults(verb, config),
         }
         self.overwrites, self.is_claimed = config["overwrite"], False
         if any(place.is_file() for place in (self.path, *self.path.parents)):

@@ -11,15 +11,15 @@ from runs import LOOPBACK, call, metrics, probabilities, save, succeed, toy_tria
 
 KEEPING_EACH_RANKS_STATE = """
 import os, sys, torch
-import spdnet.viz._report
+import spdnet.viz
 from spdnet.cli import main
-from spdnet.training._problem import Problem
+from spdnet.training._fitter import Fitter
 
-def keep(problem, decoder, indices, logits=Problem.logits):
-    torch.save(decoder.model.state_dict(), f"{problem.name}-{os.environ['RANK']}.pt")
-    return logits(problem, decoder, indices)
+def keep(fitter, decoder, indices, logits=Fitter.logits):
+    torch.save(decoder.model.state_dict(), f"{fitter.name}-{os.environ['RANK']}.pt")
+    return logits(fitter, decoder, indices)
 
-Problem.logits, spdnet.viz._report.write_report = keep, lambda *args, **kwargs: None
+Fitter.logits, spdnet.viz.write_report = keep, lambda *args, **kwargs: None
 for model in ("spdnet_bn", "tsmnet"):
     assert main([*sys.argv[1:], f"model={model}", f"output_dir={model}"]) == 0
 """

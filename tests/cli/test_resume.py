@@ -7,23 +7,23 @@ import pytest
 import torch
 
 from runs import call, refuse, save, succeed, toy_trials
-from spdnet.training._module import Learner
-from spdnet.training._problem import Problem
+from spdnet.training._fitter import Fitter
+from spdnet.training._learner import Learner
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
 KILLED_IN_THE_THIRD_FOLD = """
 import itertools, os, signal, sys
 from spdnet.cli import main
-from spdnet.training._problem import Problem
+from spdnet.training._fitter import Fitter
 
-count, logits = itertools.count(1), Problem.logits
+count, logits = itertools.count(1), Fitter.logits
 
 def dying(*arguments):
     assert "lightning" not in sys.modules, "a closed-form fit has no need of it"
     return os.kill(os.getpid(), signal.SIGKILL) if next(count) == 3 else logits(*arguments)
 
-Problem.logits = dying
+Fitter.logits = dying
 main(sys.argv[1:])
 """
 
@@ -43,7 +43,7 @@ def test_an_interrupted_run_resumes_to_the_very_same_model(model, monkeypatch):
         return step(self, batch, index)
 
     monkeypatch.setattr(Learner, "training_step", interrupted_once)
-    monkeypatch.setattr("spdnet.training._progress._SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("spdnet.training._descent._SECONDS_BETWEEN_SAVES", 0)
     stopped = call(*words, "output_dir=cut")
     assert stopped.status == 130 and "output_dir=cut" in stopped.err
     assert not Path("cut/model.safetensors").exists()
@@ -84,8 +84,8 @@ def test_an_evaluation_killed_in_a_fold_loses_only_that_fold(toy, monkeypatch):
     kept = pd.read_csv("cut/results.csv")
     succeed(*words, "output_dir=whole")
 
-    fit, fits = Problem.fit, []
-    monkeypatch.setattr(Problem, "fit", lambda *args: fits.append(1) or fit(*args))
+    fit, fits = Fitter.fit, []
+    monkeypatch.setattr(Fitter, "fit", lambda *args: fits.append(1) or fit(*args))
     assert "Skipping 2 of 5" in succeed(*words, "output_dir=cut").out
     resumed, whole = pd.read_csv("cut/results.csv"), pd.read_csv("whole/results.csv")
     assert len(fits) == 3 and resumed[:2].equals(kept)

@@ -12,9 +12,9 @@ import yaml
 import spdnet
 from runs import covariances_of, forbid_network, metrics, probabilities, save, succeed, toy_trials
 from spdnet._pipeline.models import MODELS
-from spdnet.cli._help import VERBS, choices
 from spdnet.cli._hydra import compose
-from spdnet.training._config import shipped
+from spdnet.cli._main import VERBS, choices
+from spdnet.training._settings import shipped
 
 
 def test_the_default_run_learns_in_a_fresh_home_and_ends_with_its_report(tmp_path):

@@ -11,7 +11,7 @@ import torch
 from scipy.io import savemat
 
 from fitted import CHANNELS, covariances_of, fit_decoder, make_trials
-from spdnet.inference import _batch_input, predict_file
+from spdnet.inference import _batch_files, predict_file
 
 NAMES = ("=1+1", 'a,"b"', "左手")
 TRIALS = make_trials(60, classes=NAMES, unit=1e-5)
@@ -181,7 +181,7 @@ def test_cuda_chunks_are_pinned_and_copied_on_their_own_stream(decoder, monkeypa
     monkeypatch.setattr(torch, "cuda", cuda)
     monkeypatch.setattr(torch.Tensor, "pin_memory", cuda.pin_memory)
     prepare = dataclasses.replace(decoder.match(COVARIANCES), device=device)
-    assert [start for start, _ in _batch_input.fetch_chunks(COVARIANCES, prepare, 40)] == [0, 40]
+    assert [start for start, _ in _batch_files.fetch_chunks(COVARIANCES, prepare, 40)] == [0, 40]
     assert cuda.mock_calls[2:] == 2 * [
         mock.call.stream(cuda.Stream.return_value),
         mock.call.pin_memory(),

@@ -7,16 +7,15 @@ import pytest
 import torch
 from scipy import signal
 
-from runs import CHANNELS, covariances_of, settings, toy_trials
+from runs import CHANNELS, covariances_of, fitter_of, settings, toy_trials
 from spdnet.data import Trials
-from spdnet.training._problem import Problem
 
 NEW = toy_trials(12, gain=1.3, seed=1)
 
 
 def trained(model, trials=None, paradigm="motor_imagery", **changes):
     trials = trials or toy_trials(gain=1.3)
-    return Problem(settings(model, paradigm, **changes), trials).fit(np.arange(len(trials)))[0]
+    return fitter_of(settings(model, paradigm, **changes), trials).fit(np.arange(len(trials)))[0]
 
 
 @pytest.fixture(scope="module")

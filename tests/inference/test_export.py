@@ -14,8 +14,8 @@ import torch
 from fitted import covariances_of, fit_decoder, make_trials
 from spdnet._pipeline.models import MODELS
 from spdnet.data import Trials
-from spdnet.inference import _export, _export_formats, export, predict_file
-from spdnet.inference._export_module import Deployed
+from spdnet.inference import _export, _export_graph, export, predict_file
+from spdnet.inference._export import Deployed
 from spdnet.linalg import backend
 
 NAMES = ("=1+1", 'a,"b"', "左手")
@@ -166,7 +166,7 @@ def test_float64_takes_over_where_float32_fails(csp, tmp_path, monkeypatch):
 
 
 def test_a_missing_extra_is_named(csp, tmp_path, monkeypatch):
-    monkeypatch.setattr(_export_formats, "find_spec", lambda name: None)
+    monkeypatch.setattr(_export_graph, "find_spec", lambda name: None)
     with pytest.raises(ValueError, match=r"onnx extra.*pip install onnx onnxruntime onnxscript"):
         export(csp, tmp_path / "model.onnx")
 

@@ -36,7 +36,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda f, t: f.update(format_version=2), "format version 2.*Upgrade"),
+        (lambda f, t: f.update(format_version=3), "format version 3.*Upgrade"),
         (lambda f, t: f.clear(), "no spdnet model"),
         (lambda f, t: f.pop("classes"), "lacks the entry 'classes'"),
         (lambda f, t: f.update(classes=["a", "b", "c"]), "3 classes for 2"),

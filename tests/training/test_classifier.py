@@ -66,7 +66,7 @@ def test_domains_and_adaptation():
     assert classifier.fit(old.X, old.y, old.session).adapt(new.X).score(new.X, new.y) == 1
 
 
-def test_mistakes_are_named(tmp_path):
+def test_mistakes_are_named():
     with pytest.raises(NotFittedError):
         NetworkClassifier().predict(TEST.X)
     for classifier, X, y, cause in [
@@ -78,9 +78,6 @@ def test_mistakes_are_named(tmp_path):
     ]:
         with pytest.raises(ValueError, match=cause):
             classifier.fit(X, y)
-    own = NetworkClassifier(own_network, max_epochs=1).fit(TRAIN.X, TRAIN.y)
-    with pytest.raises(ValueError, match="only spdnet's own"):
-        own.decoder_.save(tmp_path / "model.safetensors")
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -5,16 +5,15 @@ import pytest
 import torch
 
 import spdnet
-from runs import settings, toy_trials
+from runs import fitter_of, settings, toy_trials
 from spdnet.data import validation_split
-from spdnet.training._batches import domain_batches, shuffled_batches
-from spdnet.training._problem import Problem
+from spdnet.training._learner import domain_batches, shuffled_batches
 
 ALL = np.arange(40)
 
 
 def fit(model="spdnet", trials=None, **changes):
-    return Problem(settings(model, **changes), trials or toy_trials()).fit(ALL)
+    return fitter_of(settings(model, **changes), trials or toy_trials()).fit(ALL)
 
 
 def test_the_seed_decides_the_weights_and_the_callers_generator_is_left_alone():

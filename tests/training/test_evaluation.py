@@ -8,14 +8,18 @@ from scipy import special, stats
 from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
-from runs import covariances_of, save, settings, skip_reports, toy_trials
+from runs import covariances_of, fitter_of, save, settings, skip_reports, toy_trials
 from spdnet._pipeline.models import MODELS
 from spdnet._pipeline.preprocessing import Preprocessing
+from spdnet._pipeline.tasks import Classification
 from spdnet.data import folds
 from spdnet.data._splits import PROTOCOLS
 from spdnet.training import evaluate
-from spdnet.training._problem import Problem
-from spdnet.training._scores import chance_levels, interval, score
+from spdnet.training._results import interval
+
+
+def score(y, logits):
+    return Classification(np.arange(logits.shape[1])).score(y, logits)
 
 
 @pytest.fixture
@@ -54,7 +58,7 @@ def test_saturated_probabilities_still_rank_and_one_class_has_no_area():
     assert score(np.array([0, 0, 1, 1]), logits)["roc_auc"] == 1
     alone = score(np.ones(4, int), logits)
     assert alone == {"accuracy": 1, "balanced_accuracy": 1, "roc_auc": None, "kappa": None}
-    assert chance_levels(np.array([0, 0, 0, 1]))["accuracy"] == 0.75
+    assert Classification(np.arange(2)).chance(np.array([0, 0, 0, 1]))["accuracy"] == 0.75
 
 
 def test_the_interval_is_over_subjects_and_wider_over_shared_folds():
@@ -101,8 +105,8 @@ def test_other_test_trials_and_their_labels_do_not_change_a_prediction(model, pa
     X[others], y[others] = 40 * X[others, ::-1], y[others][::-1]
     logits = []
     for data in (trials, dataclasses.replace(trials, X=X, y=y)):
-        problem = Problem(settings(model, paradigm, trainer__max_epochs=1), data)
-        logits.append(problem.logits(problem.fit(fold.train)[0], fold.test))
+        fitter = fitter_of(settings(model, paradigm, trainer__max_epochs=1), data)
+        logits.append(fitter.logits(fitter.fit(fold.train)[0], fold.test))
     np.testing.assert_allclose(logits[0][0], logits[1][0], rtol=1e-6, atol=1e-6)
     assert not np.allclose(logits[0][1:], logits[1][1:])
 
@@ -112,9 +116,9 @@ def test_adapting_undoes_a_new_subjects_gains(model):
     trials = toy_trials(24, subjects=3, gain=2)
     fold = folds(trials, "cross_subject")[0]
     trials.X[fold.test, 0] *= 6
-    problem = Problem(settings(model, adapt=True), trials)
-    decoder, y = problem.fit(fold.train)[0], problem.y.numpy()[fold.test]
+    fitter = fitter_of(settings(model, adapt=True), trials)
+    decoder, y = fitter.fit(fold.train)[0], fitter.y.numpy()[fold.test]
     before = decoder.predict_proba(trials[fold.test])
-    adapted = score(y, problem.logits(decoder, fold.test))["accuracy"]
+    adapted = score(y, fitter.logits(decoder, fold.test))["accuracy"]
     assert adapted >= 0.85 and adapted >= score(y, before)["accuracy"]
     np.testing.assert_array_equal(decoder.predict_proba(trials[fold.test]), before)

@@ -8,22 +8,20 @@ import pytest
 import torch
 
 import spdnet
-from runs import CLASSICAL, NETWORKS, covariances_of, settings, toy_trials
+from runs import CLASSICAL, NETWORKS, covariances_of, fitter_of, settings, toy_trials
 from spdnet._pipeline.models import MODELS
 from spdnet.data import Trials, hold_out, load_recordings, simulate
-from spdnet.training._config import shipped
-from spdnet.training._problem import Problem
-from spdnet.training._scores import score
+from spdnet.training._settings import shipped
 
 ON_COVARIANCES = [name for name, entry in MODELS.items() if entry.layout != "signals"]
 
 
 def held_out(config, trials, fraction=0.25):
     """The decoder, the held-out trials' logits, and their scores."""
-    problem, (train, test) = Problem(config, trials), hold_out(trials.y, fraction)
-    decoder = problem.fit(train)[0]
-    logits = problem.logits(decoder, test)
-    return decoder, logits, score(problem.y.numpy()[test], logits)
+    fitter, (train, test) = fitter_of(config, trials), hold_out(trials.y, fraction)
+    decoder = fitter.fit(train)[0]
+    logits = fitter.logits(decoder, test)
+    return decoder, logits, fitter.task.score(trials.y[test], logits)
 
 
 def with_signals(trials, X, **changes):
@@ -103,8 +101,8 @@ def test_fine_tuning_starts_at_the_closed_form_and_stays_on_the_manifolds(model,
     idle = held_out(settings(model, fit__lr=0, fit__manifold_lr=0, **common), trials)[1]
     np.testing.assert_allclose(idle, closed, atol=1e-6)
 
-    problem = Problem(settings(model, fit__lr=1e-3, fit__manifold_lr=1e-3, **common), trials)
-    decoder, history = problem.fit(np.arange(len(trials)))
+    fitter = fitter_of(settings(model, fit__lr=1e-3, fit__manifold_lr=1e-3, **common), trials)
+    decoder, history = fitter.fit(np.arange(len(trials)))
     assert history["train_loss"][-1] < history["train_loss"][0]
     decoder.save(tmp_path / "model.safetensors")
     loaded = spdnet.load(tmp_path)

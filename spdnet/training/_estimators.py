@@ -1,23 +1,21 @@
 """Any network as a scikit-learn classifier."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
+from spdnet._core.inputs import holds_covariances
 from spdnet._core.tensors import as_tensor
-from spdnet._pipeline.models import MODELS, Entry, look_up
+from spdnet._pipeline.models import CUSTOM, name_in_table
 from spdnet.classical import as_labels
 from spdnet.data import Trials, check_two_classes, check_usable
-from spdnet.linalg import ASYMMETRIC, find_faults
-from spdnet.training._config import check_config, shipped
-from spdnet.training._problem import Problem
+from spdnet.training._fitter import Fitter
+from spdnet.training._settings import Settings, shipped
 
 
 class NetworkClassifier(ClassifierMixin, BaseEstimator):
@@ -25,20 +23,29 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
 
     Args:
         network: a model's name; a class of `spdnet.models`; a module of your own that returns
-            logits, which is copied; or a function of ``n_chans`` and ``n_outputs`` that makes one.
-            Yours gets covariances, or signals if it has a `spdnet.nn.Covariance` layer. The warm
-            start replaces its first weights, unless ``options={"fit.warm_start": False}``.
+            logits, which is copied; or a class or function that makes one from those of
+            ``n_chans``, ``n_outputs``, … that it takes. Yours gets covariances, or signals if it
+            has a `spdnet.nn.Covariance` layer. The warm start replaces its first weights, unless
+            ``options={"fit.warm_start": False}``.
         sfreq: the sampling rate, for models that filter into bands.
-        paradigm: "motor_imagery", "ssvep" or "p300", whose preset applies.
+        paradigm: whose preset applies, such as "motor_imagery", "ssvep" or "p300".
         max_epochs, lr, batch_size: None leaves each as the preset has it.
+        device: where to train, such as "cpu", "cuda:1" or "auto".
+        random_state: the seed of the weights, the batches and the validation split.
         options: any other keys of the command, such as ``{"model.dims": [16], "adapt": True}``.
+        callbacks, logger: Lightning's own, one or a list.
 
-    After the fit, ``decoder_`` is a `spdnet.inference.Decoder`, and ``history_`` has the losses.
+    Attributes:
+        classes_: the labels, in the order of the probabilities.
+        decoder_: the trained `spdnet.inference.Decoder`, which can be saved and exported.
+        history_: each epoch's losses.
 
     >>> X, y = torch.randn(20, 4, 50).numpy(), ["left", "right"] * 10
     >>> NetworkClassifier("spdnet", max_epochs=2).fit(X, y).predict_proba(X).shape
     (20, 2)
     """
+
+    callbacks = logger = None  # for pickles that are older than these arguments
 
     def __init__(
         self,
@@ -52,6 +59,8 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
         device: str = "auto",
         random_state: int = 0,
         options: Mapping[str, Any] | None = None,
+        callbacks: Any = None,
+        logger: Any = None,
     ) -> None:
         self.network = network
         self.sfreq = sfreq
@@ -62,9 +71,17 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
         self.device = device
         self.random_state = random_state
         self.options = options
+        self.callbacks = callbacks
+        self.logger = logger
 
     def fit(self, X: Any, y: Any, domain: Any = None) -> Self:
-        """``domain`` names each trial's subject or session, for models that treat them apart."""
+        """Train on labelled trials.
+
+        Args:
+            X: trials ``(N, channels, times)`` or covariances ``(N, n, n)``.
+            y: a label for each.
+            domain: the name of each one's subject or session, for models that treat them apart.
+        """
         X = as_tensor(X).detach().cpu()
         if X.ndim != 3:
             raise ValueError(
@@ -72,62 +89,55 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
             )
         y = np.array(as_labels(y, len(X)).tolist())
         check_two_classes(y, "y")
-        is_square = X.shape[1] == X.shape[2]
+        session = np.array("1") if domain is None else as_labels(domain, len(X), "domain")
         trials = Trials(
-            X.numpy(),
-            y,
-            session=np.array("1") if domain is None else as_labels(domain, len(X), "domain"),
-            sfreq=self.sfreq,
-            is_covariance=is_square and not (find_faults(X, False) == ASYMMETRIC).all(),
+            X.numpy(), y, session=session, sfreq=self.sfreq, is_covariance=holds_covariances(X)
         )
         check_usable(trials)
-        name = self._name()
-        entry = look_up(name) if name else self._own_entry(X.shape[1], len(np.unique(y)))
-        problem = Problem(self._config(name), trials, entry)
-        self.decoder_, self.history_ = problem.fit(np.arange(len(X)))
-        self.classes_ = problem.classes
-        if name is None:
-            self.decoder_.module.model_dtype = next(self.decoder_.model.parameters()).dtype
+        self.decoder_, self.history_ = Fitter(self._settings(), trials).fit(np.arange(len(X)))
+        self.classes_ = self.decoder_.classes
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """The label of each trial.
+
+        Args:
+            X: as in `fit`.
+        """
         check_is_fitted(self)
         return self.decoder_.predict(X)
 
     def predict_proba(self, X: Any) -> Any:
+        """Probabilities ``(N, classes)``.
+
+        Args:
+            X: as in `fit`.
+        """
         check_is_fitted(self)
         return self.decoder_.predict_proba(X)
 
     def adapt(self, X: Any, *, online: bool = False) -> Self:
-        """Adapt to a new session's unlabelled trials, as `Decoder.adapt` does."""
+        """Adapt to a new session's unlabelled trials.
+
+        Args:
+            X, online: as in `spdnet.inference.Decoder.adapt`.
+        """
         check_is_fitted(self)
         self.decoder_.adapt(X, online=online)
         return self
 
-    def _name(self) -> str | None:
-        if isinstance(self.network, str):
-            return self.network
-        return next((key for key, own in MODELS.items() if own.constructor is self.network), None)
-
-    def _own_entry(self, n_chans: int, n_outputs: int) -> Entry:
-        from spdnet.nn import Covariance
-
-        network: Any = self.network
-        make = (lambda: copy.deepcopy(network)) if isinstance(network, nn.Module) else network
-        sizes = () if isinstance(network, nn.Module) else (n_chans, n_outputs)
-        with torch.random.fork_rng(devices=[]):
-            layers = list(make(*sizes).modules())
-        takes_signals = any(isinstance(layer, Covariance) for layer in layers)
-        return Entry("signals" if takes_signals else "matrix", make, network="own")
-
-    def _config(self, name: str | None) -> dict[str, Any]:
+    def _settings(self) -> Settings:
+        name = self.network if isinstance(self.network, str) else name_in_table(self.network)
         config = shipped(name, self.paradigm)
         named = {
+            "model.network": self.network if name == CUSTOM else None,
             "trainer.max_epochs": self.max_epochs,
             "fit.lr": self.lr,
             "fit.batch_size": self.batch_size,
             "trainer.accelerator": self.device,
             "trainer.enable_progress_bar": False,
+            "trainer.callbacks": self.callbacks,
+            "trainer.logger": self.logger,
             "seed": self.random_state,
         }
         given = {key: value for key, value in named.items() if value is not None}
@@ -137,8 +147,7 @@ class NetworkClassifier(ClassifierMixin, BaseEstimator):
                 raise ValueError(f"Unknown option {key}. Name it as the command does: fit.lr.")
             value = value.item() if isinstance(value, np.generic) else value
             (config[group] if group else config)[option] = value
-        check_config(config)
-        return config
+        return Settings.of(config)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

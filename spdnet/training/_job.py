@@ -1,0 +1,78 @@
+"""What the fit of one model is given: its data, and the ``fit`` and ``trainer`` settings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+from spdnet._core.settings import Config, bounded, parse
+from spdnet._pipeline.models import Model
+from spdnet._pipeline.tasks import Task
+
+History = dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The ``fit`` keys, which configs/fit.yaml explains."""
+
+    balance_classes: bool = True
+    warm_start: bool = True
+    warm_shrinkage: float = bounded(0.9, 0, 1)
+    optimizer: Literal["adam", "sgd"] = "adam"
+    lr: float = bounded(0.001, 0)
+    manifold_lr: float = bounded(0.001, 0)
+    schedule: Literal["constant", "cosine"] = "cosine"
+    weight_decay: float = bounded(0.0, 0)
+    label_smoothing: float = bounded(0.1, 0, 1)
+    batch_size: int = bounded(32, 1)
+    domains_per_batch: int = bounded(5, 1)
+    validation: float | Literal["auto"] = bounded("auto", 0, 1)
+    patience: int | None = bounded(10, 1)
+
+    def validation_share(self, n_trials: int) -> float:
+        # A handful of trials would pick the epoch by chance, and be missed in training.
+        return 0.1 * (n_trials >= 300) if self.validation == "auto" else self.validation
+
+
+@dataclass(frozen=True)
+class _TrainerCounts:
+    max_epochs: int = bounded(1, 1)
+    num_nodes: int = bounded(1, 1)
+    enable_progress_bar: bool = True
+
+
+def check_trainer(trainer: Config) -> None:
+    """The keys that we read ourselves. Lightning checks the others."""
+    own = {key: trainer[key] for key in _TrainerCounts.__dataclass_fields__}
+    parse(_TrainerCounts, own, "trainer.")
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that one model's fit needs, beside the model.
+
+    Attributes:
+        data: each trial's ``X``, ``y``, ``domain`` (an index) and ``weight``, on the device.
+        train, validation: indices into those.
+        trainer: the arguments of Lightning's Trainer.
+        claim_folder: gives the folder for a checkpoint and the log, if there is one.
+    """
+
+    record: Model
+    task: Task
+    data: dict[str, Tensor]
+    train: np.ndarray
+    validation: np.ndarray
+    settings: FitSettings
+    trainer: Config
+    seed: int
+    descends: bool
+    claim_folder: Callable[[], Path] | None = None
+
+    def part(self, indices: np.ndarray) -> dict[str, Tensor]:
+        is_whole = len(indices) == len(self.data["y"])
+        return self.data if is_whole else {key: each[indices] for key, each in self.data.items()}
