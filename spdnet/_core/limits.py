@@ -9,10 +9,14 @@ MAX_ARRAY_BYTES = 32 * 2**30
 MAX_TEXT_BYTES = 4 * 2**30
 
 
+class Refusal(ValueError):
+    """A complaint of ours, as opposed to whatever a parser raises on a damaged file."""
+
+
 def check_size(shape: Sequence[float], itemsize: int, what: str) -> None:
     size = math.prod(int(length) for length in shape) * itemsize
     if size > min(MAX_ARRAY_BYTES, _memory()):
-        raise ValueError(
+        raise Refusal(
             f"{what} has the shape {tuple(map(int, shape))}, which takes {size / 2**30:,.0f} GiB; "
             f"the limit is {MAX_ARRAY_BYTES >> 30} GiB, or the machine's memory if that is less. "
             "Split the data into smaller parts."
@@ -28,4 +32,4 @@ def _memory() -> float:
 
 def check_channels(count: int, remedy: str = "Pick fewer channels.") -> None:
     if count > MAX_CHANNELS:
-        raise ValueError(f"There are {count:,} channels; the limit is {MAX_CHANNELS:,}. {remedy}")
+        raise Refusal(f"There are {count:,} channels; the limit is {MAX_CHANNELS:,}. {remedy}")

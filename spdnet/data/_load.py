@@ -16,13 +16,12 @@ from spdnet.data._readers import (
     RECORDING_SUFFIXES,
     Paths,
     find_files,
-    find_signals,
     has_suffix,
     identify,
+    is_continuous,
     keep_subjects,
     load_arrays,
     open_moabb,
-    open_variables,
     read_arrays,
     read_recording,
 )
@@ -31,8 +30,8 @@ from spdnet.data._recipe import (
     Recipe,
     check_keys,
     check_paradigm,
-    chosen,
     fill_in,
+    is_auto,
     names,
     number,
 )
@@ -82,9 +81,8 @@ def load(
     if name not in _SOURCES:
         raise ValueError(f"Unknown data source {name!r}. Choose one of {listing(_SOURCES)}.")
     paradigm = check_paradigm(options.pop("paradigm"))
-    check_keys(
-        options, list(inspect.signature(load_arrays if name == "arrays" else simulate).parameters)
-    )
+    source = load_arrays if name == "arrays" else simulate
+    check_keys(options, list(inspect.signature(source).parameters))
     trials = _labelled_arrays(options) if name == "arrays" else simulate(**options)
     return dataclasses.replace(trials, paradigm=paradigm)
 
@@ -161,9 +159,7 @@ def load_input(
     notes: list[str] = []
     groups = RECORDING_SUFFIXES if recipe else (ARRAY_SUFFIXES, *RECORDING_SUFFIXES[:2])
     files = find_files(path, groups, None, notes)
-    if has_suffix(files[0], ARRAY_SUFFIXES) and (
-        axes or not recipe or not _is_continuous(files[0])
-    ):
+    if has_suffix(files[0], ARRAY_SUFFIXES) and (axes or not recipe or not is_continuous(files[0])):
         count = ch_names if ch_names is None or isinstance(ch_names, int) else len(ch_names)
         parts = [
             read_arrays(f, labels, variable, axes, mmap=mmap, model_chans=count, look_beside=False)
@@ -175,18 +171,17 @@ def load_input(
             f"{files[0]}: The model was not trained on recordings, so it does not know how to cut "
             f"one. Give trials or covariances in one of {listing(ARRAY_SUFFIXES)}."
         )
-    changes: dict[str, Any] = {"sfreq": None}
-    changes["resample"] = sfreq or recipe.get("resample")
-    changes["events"] = events or recipe.get("events")
+    given = {"resample": sfreq, "events": events}
+    changes = {"sfreq": None, **{key: value for key, value in given.items() if value}}
     if ch_names is not None and not isinstance(ch_names, int):
         changes |= {"channels": list(ch_names), "exclude": None}
-    return _repeat_recipe(path, Recipe.checked({**recipe, **changes}), recipe.get("sfreq"))
-
-
-def _is_continuous(file: Path) -> bool:
-    with naming(file):
-        stored = find_signals(open_variables(file))
-    return stored is not None and stored.shape[0] != stored.shape[1]
+    collector = Collector(Recipe.checked({**recipe, **changes}), notes, training=False)
+    for file, identity in zip(files, identify(files), strict=True):
+        recording = read_recording(file, collector.recipe, notes, recipe.get("sfreq"))
+        if (rate := collector.recipe.resample) and recording.sfreq != rate:
+            notes.append(f"Resampled from {recording.sfreq:g} to {rate:g} Hz.")
+        collector.add(str(file), recording, *identity)
+    return collector.finish(listing(names(path) or (), 3), None)
 
 
 def load_recordings(
@@ -231,23 +226,11 @@ def _read_recordings(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
     files = find_files(path, RECORDING_SUFFIXES, include, notes)
     identities = identify(files, *patterns)
     wanted = keep_subjects([subject for subject, _ in identities], subjects)
-    collector = Collector(recipe, notes, own_window=not chosen(options, "window"))
+    window = options.get("window")
+    collector = Collector(recipe, notes, own_window=window is None or is_auto(window))
     for file, identity in itertools.compress(zip(files, identities, strict=True), wanted):
         collector.add(str(file), read_recording(file, recipe, notes), *identity)
     if sum(wanted) > 1:
         read = (file.name for file in itertools.compress(files, wanted))
         notes.insert(0, f"Read {sum(wanted)} files: {listing(read, 6)}.")
     return collector.finish(listing(names(path) or (), 3), paradigm)
-
-
-def _repeat_recipe(path: Paths, recipe: Recipe, assumed_sfreq: float | None) -> Trials:
-    """New recordings cut as the training data was. They need not hold every class."""
-    notes: list[str] = []
-    files = find_files(path, RECORDING_SUFFIXES, None, notes)
-    collector = Collector(recipe, notes, training=False)
-    for file, identity in zip(files, identify(files), strict=True):
-        recording = read_recording(file, recipe, notes, assumed_sfreq)
-        if recipe.resample and recording.sfreq != recipe.resample:
-            notes.append(f"Resampled from {recording.sfreq:g} to {recipe.resample:g} Hz.")
-        collector.add(str(file), recording, *identity)
-    return collector.finish(listing(names(path) or (), 3), None)

@@ -18,6 +18,8 @@ PARADIGMS: dict[str, dict[str, Any]] = {
 }
 VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "μv": 1e-6, "nv": 1e-9}
 _LONGEST_MARGIN = 60.0
+# An example of each, and its lowest value.
+_PAIRS = {"band": ("[8,32] in Hz", 0), "window": ("[0.5,2.5] s after the event", -math.inf)}
 
 
 @dataclass(frozen=True)
@@ -42,31 +44,25 @@ class Recipe:
     @classmethod
     def checked(cls, options: Mapping[str, Any]) -> "Recipe":
         """From a config or a model file, neither of which is trusted."""
-        known = [field.name for field in dataclasses.fields(cls)]
-        check_keys(options, known)
-        given = dict.fromkeys(known) | dict(options)
-        unit = _text(given["unit"])
-        if unit is not None and unit.casefold() not in VOLTS:
-            raise ValueError(f"data.unit must be V, mV, uV or nV, got {unit}.")
-        recipe = cls(
-            events=parse_events(given["events"]),
-            band=_pair(given["band"], "band", "[8,32] in Hz", lowest=0),
-            window=_pair(given["window"], "window", "[0.5,2.5] in seconds after the event"),
-            margin=number(given["margin"] or None, "margin") or 0.0,
-            skip=number(given["skip"] or None, "skip") or 0.0,
-            unit=unit,
-            channels=names(given["channels"]),
-            exclude=names(given["exclude"]),
-            ch_names=names(given["ch_names"]),
-            resample=number(given["resample"], "resample"),
-            reject=number(given["reject"], "reject"),
-            sfreq=number(given["sfreq"], "sfreq"),
-            marker=_text(given["marker"]),
-            encoding=_text(given["encoding"]),
-        )
+        check_keys(options, [field.name for field in dataclasses.fields(cls)])
+        recipe = cls(**{key: _checked(key, value) for key, value in options.items()})
+        if recipe.unit is not None and recipe.unit.casefold() not in VOLTS:
+            raise ValueError(f"data.unit must be V, mV, uV or nV, got {recipe.unit}.")
         if recipe.margin > _LONGEST_MARGIN:
             raise ValueError(f"data.margin is in seconds and at most {_LONGEST_MARGIN:g}.")
         return recipe
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key in ("margin", "skip"):
+        return number(value or None, key) or 0.0
+    if key in ("resample", "reject", "sfreq"):
+        return number(value, key)
+    if key in ("channels", "exclude", "ch_names"):
+        return names(value)
+    if value is None or key == "events":
+        return parse_events(value)
+    return _pair(value, key) if key in _PAIRS else str(value)
 
 
 def check_keys(options: Mapping[str, Any], known: Sequence[str]) -> None:
@@ -85,18 +81,13 @@ def fill_in(options: Mapping[str, Any], *defaults: Mapping[str, Any]) -> dict[st
     """Band, window and margin left at "auto" take the first default that has a value."""
     filled = dict(options)
     for key in ("band", "window", "margin"):
-        if _is_auto(filled.get(key, AUTO)):
+        if is_auto(filled.get(key, AUTO)):
             filled[key] = next((own[key] for own in defaults if own.get(key) is not None), None)
     return filled
 
 
-def _is_auto(value: object) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == AUTO
-
-
-def chosen(options: Mapping[str, Any], key: str) -> bool:
-    value = options.get(key)
-    return value is not None and not _is_auto(value)
 
 
 def parse_events(events: object) -> dict[str, str] | None:
@@ -151,14 +142,9 @@ def _is_number(value: Any) -> bool:
     return hasattr(value, "__float__") and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _text(value: object) -> str | None:
-    return None if value is None else str(value)
-
-
-def _pair(value: Any, key: str, example: str, lowest: float = -math.inf) -> list[float] | None:
-    if value is None:
-        return None
+def _pair(value: Any, key: str) -> list[float]:
     pair = list(value) if hasattr(value, "__iter__") else []
+    example, lowest = _PAIRS[key]
     if len(pair) != 2 or not all(map(_is_number, pair)) or not lowest <= pair[0] < pair[1]:
         raise ValueError(f"data.{key} must be two rising numbers, such as {example}; got {value}.")
     return [float(edge) for edge in pair]

@@ -1,6 +1,6 @@
 """Files to recordings and arrays, a format a module."""
 
-from spdnet.data._readers._arrays import find_signals, load_arrays, open_variables, read_arrays
+from spdnet.data._readers._arrays import is_continuous, load_arrays, open_variables, read_arrays
 from spdnet.data._readers._events import named_by
 from spdnet.data._readers._formats import open_moabb, read_recording
 from spdnet.data._readers._paths import (

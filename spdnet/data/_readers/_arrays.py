@@ -73,14 +73,13 @@ def load_arrays(
 
 def read_arrays(
     path: Path,
-    labels: str | os.PathLike[str] | None = None,
-    variable: str | None = None,
-    axes: str | None = None,
+    labels: str | os.PathLike[str] | None,
+    variable: str | None,
+    axes: str | None,
     sfreq: float | None = None,
     ch_names: Sequence[str] | None = None,
     encoding: str | None = None,
     mmap: bool = False,
-    *,
     model_chans: int | None = None,
     look_beside: bool = True,
 ) -> Trials:
@@ -91,9 +90,18 @@ def read_arrays(
         variables = open_variables(path, mmap)
         stored = _find_data(variables, variable)
         check_size(stored.shape, stored.itemsize, stored.name)
+        if 0 in stored.shape:
+            raise ValueError(f"{stored.name} is empty: its shape is {stored.shape}.")
         columns = _read_columns(path, variables, labels, encoding, notes, look_beside)
         names = ch_names if ch_names is not None else read_channel_names(variables)
-        X, order = _read_data(stored, axes, path, columns.get("y"), names, model_chans)
+        read = functools.cache(stored.read_numbers)
+        if axes is None:
+            n_labels = len(columns["y"]) if "y" in columns else None
+            n_chans = model_chans if names is None else len(names)
+            matlab = path.suffix.lower() == ".mat"
+            axes = _infer_axes(stored.shape, read, n_labels, n_chans, matlab, names is not None)
+        order = _check_axes(axes, stored.shape)
+        X = _to_standard_order(read(), order)
         if order not in ("NCT", "NCC") or X.shape[1] > X.shape[2]:
             notes.append(f"Read the axes of {path.name} as {order}; set axes= if that is wrong.")
         return Trials(
@@ -178,26 +186,6 @@ def _find_data(variables: Variables, name: str | None) -> Variable:
             "variable=…, or use data=recordings for a continuous recording."
         )
     return stored
-
-
-def _read_data(
-    stored: Variable,
-    axes: str | None,
-    path: Path,
-    y: np.ndarray | None,
-    names: Sequence[str] | None,
-    model_chans: int | None,
-) -> tuple[np.ndarray, str]:
-    if 0 in stored.shape:
-        raise ValueError(f"{stored.name} is empty: its shape is {stored.shape}.")
-    read = functools.cache(stored.read_numbers)
-    if axes is None:
-        n_labels, named = None if y is None else len(y), names is not None
-        n_chans = model_chans if names is None else len(names)
-        matlab = path.suffix.lower() == ".mat"
-        axes = _infer_axes(stored.shape, read, n_labels, n_chans, matlab=matlab, named=named)
-    order = _check_axes(axes, stored.shape)
-    return _to_standard_order(read(), order), order
 
 
 def _as_float(X: np.ndarray) -> np.ndarray:
@@ -288,7 +276,6 @@ def _infer_axes(
     read: Callable[[], np.ndarray],
     n_labels: int | None,
     n_chans: int | None,
-    *,
     matlab: bool,
     named: bool,
 ) -> str:
@@ -340,3 +327,9 @@ def _infer_axes(
         for order in fits
     )
     raise ValueError(f"The axis order of X {shape} is unclear. Say {listing(options)}.")
+
+
+def is_continuous(file: Path) -> bool:
+    with naming(file):
+        stored = find_signals(open_variables(file))
+    return stored is not None and stored.shape[0] != stored.shape[1]

@@ -113,13 +113,7 @@ def _is_sample(row: list[str], typical: int, decimal: str) -> bool:
 def _parse(
     lines: list[str], numbers: list[int], table: Table, width: int, decimal: str
 ) -> pd.DataFrame:
-    plain = table.delimiter != " "
-    counts = np.array(
-        [
-            line.count(table.delimiter) + 1 if plain and '"' not in line else len(table.split(line))
-            for line in lines
-        ]
-    )
+    counts = np.array([table.width(line) for line in lines])
     for i in np.flatnonzero(counts > width):
         if any(table.split(lines[i])[width:]):
             raise ValueError(
@@ -135,7 +129,7 @@ def _parse(
     text = "\n".join('""' if cut else line for cut, line in zip(short, lines, strict=True))
     frame = pd.read_csv(
         io.StringIO(text),
-        sep=table.delimiter if plain else r"\s+",
+        sep=r"\s+" if table.delimiter == " " else table.delimiter,
         names=range(max(counts.max(), width)),
         decimal=decimal if decimal != table.delimiter else ".",
         skipinitialspace=True,

@@ -131,14 +131,11 @@ def _named_events(lines: list[int], columns: dict[str, list[str]], sfreq: float)
         )
     durations = columns.get("duration", [""] * len(lines))
     rate = sfreq if when in _SECONDS else 1
-    return as_events(
-        np.array(onsets, dtype=float) * rate,
-        [
-            f"{names[i]}/{values[i]}" if kinds[names[i]] > 1 and values[i] else names[i]
-            for i in rows
-        ],
-        [(parse_number(durations[i], decimal) or 0) * rate for i in rows],
-    )
+    full = [
+        f"{names[i]}/{values[i]}" if kinds[names[i]] > 1 and values[i] else names[i] for i in rows
+    ]
+    lengths = [(parse_number(durations[i], decimal) or 0) * rate for i in rows]
+    return as_events(np.array(onsets, dtype=float) * rate, full, lengths)
 
 
 def _code(cell: str, decimal: str) -> str:

@@ -12,7 +12,8 @@ import h5py
 import numpy as np
 import scipy.io
 
-from spdnet.data._readers._variables import Refusal, Variable
+from spdnet._core.limits import Refusal
+from spdnet.data._readers._variables import Variable
 
 _LONGEST_WORD = 4096
 _OPAQUE = "is a MATLAB string, table or other object. Save numbers, or cellstr(...) for words."

@@ -10,7 +10,7 @@ from typing import IO, Any
 import mne
 import numpy as np
 
-from spdnet._core.limits import check_channels, check_size
+from spdnet._core.limits import Refusal, check_channels, check_size
 from spdnet._core.matching import channel_key, match_channels
 from spdnet._core.messages import fold, naming
 from spdnet.data._readers._events import (
@@ -22,7 +22,7 @@ from spdnet.data._readers._events import (
 )
 from spdnet.data._readers._recording import Recording, choose_channels, kind_by_name
 from spdnet.data._readers._text import is_missing, read_table
-from spdnet.data._readers._variables import Refusal, as_damage
+from spdnet.data._readers._variables import as_damage
 from spdnet.data._recipe import Recipe
 
 _CUT_SHORT = re.compile(r"Invalid tag|tag directory missing|end of file", re.IGNORECASE)

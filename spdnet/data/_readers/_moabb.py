@@ -6,7 +6,7 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -60,17 +60,18 @@ class MoabbDataset:
 
     def runs(self, recipe: Recipe, notes: list[str]) -> Iterator[tuple[str, Recording, str, str]]:
         """Each run's name, recording, subject and session."""
-        dataset, sessions = self.dataset, names(self.config.get("sessions"))
+        dataset, subjects, sessions = self.dataset, *map(self.config.get, ("subjects", "sessions"))
         if isinstance(dataset, moabb.datasets.PhysionetMI) and {*(recipe.events or ())} <= {
             *_HANDS
         }:
             dataset.feet_runs = []  # half of the files, and none of these trials
         # MOABB turns every kind of marker into annotations, at the start of the dataset's interval.
         annotated = dataclasses.replace(recipe, marker="annotations")
-        for subject in _subjects(dataset, names(self.config.get("subjects"))):
+        for subject in _wanted(dataset.subject_list, subjects, "subject", str(self.name)):
             with _quiet(), _local_files_first(self.folder, f"Subject {subject} of {self.name}"):
                 recorded = dataset.get_data([subject])[subject]
-            for session in _sessions(list(recorded), sessions, subject):
+            kept = _wanted(recorded, sessions, "session", f"Subject {subject}")
+            for session in filter(kept.__contains__, recorded):
                 for run, raw in recorded[session].items():
                     source = f"{self.name} subject {subject} session {session} run {run}"
                     with naming(source):
@@ -139,35 +140,19 @@ def _recipe(
     )
 
 
-def _subjects(dataset: Any, wanted: list[str] | None) -> list[Any]:
-    known = {str(subject): subject for subject in dataset.subject_list}
-    unknown = [subject for subject in wanted or () if subject not in known]
-    if unknown:
-        raise ValueError(
-            f"{type(dataset).__name__} has no subject {listing(unknown)}. "
-            f"Its subjects are {listing(known)}."
-        )
-    return [known[subject] for subject in dict.fromkeys(wanted or known)]
-
-
-def _sessions(found: list[str], wanted: list[str] | None, subject: object) -> list[str]:
-    unknown = [session for session in wanted or () if session not in found]
-    if unknown:
-        raise ValueError(
-            f"Subject {subject} has no session {listing(unknown)}, only {listing(found)}."
-        )
-    return [session for session in found if wanted is None or session in wanted]
+def _wanted(found: Iterable[Any], wanted: Any, kind: str, owner: str) -> list[Any]:
+    known, asked = {str(name): name for name in found}, names(wanted) or []
+    if unknown := [name for name in asked if name not in known]:
+        raise ValueError(f"{owner} has no {kind} {listing(unknown)}, only {listing(known)}.")
+    return [known[name] for name in dict.fromkeys(asked or known)]
 
 
 def _data_folder(path: str | None) -> Path:
     """``path``, or else MNE_DATA, $SPDNET_DATA/mne_data if it exists, or ~/mne_data."""
-    configured = path or mne.get_config("MNE_DATA")
-    if configured:
+    if configured := path or mne.get_config("MNE_DATA"):
         return Path(configured).expanduser().absolute()
-    shared = Path(os.environ.get("SPDNET_DATA", "")) / "mne_data"
-    if os.environ.get("SPDNET_DATA") and shared.is_dir():
-        return shared.absolute()
-    return Path.home() / "mne_data"
+    shared = Path(os.environ.get("SPDNET_DATA", ""), "mne_data").absolute()
+    return shared if os.environ.get("SPDNET_DATA") and shared.is_dir() else Path.home() / "mne_data"
 
 
 @contextmanager

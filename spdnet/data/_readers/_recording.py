@@ -92,23 +92,16 @@ def choose_channels(
         # One kind only: volts and teslas do not belong in one covariance.
         kind = next((kind for kind in BRAIN_KINDS if kind in map(kinds.__getitem__, allowed)), None)
         picks = [i for i in allowed if kinds[i] == kind]
-        _note_choice(names, kinds, picks, allowed, notes)
+        if left := [f"{names[i] or 'no name'} ({kinds[i]})" for i in allowed if i not in picks]:
+            notes.append(f"Not used as signals: {listing(left)}. data.channels picks by name.")
+        strange = [names[i] for i in picks if not is_electrode(names[i])]
+        if 0 < len(strange) <= len(picks) / 2:
+            notes.append(f"Used, though not electrode names: {listing(strange)}. See data.exclude.")
     if not picks:
         raise ValueError(
             f"None of its channels is EEG: {listing(names, 20)}. Pick some with data.channels=[…]."
         )
     return picks
-
-
-def _note_choice(
-    names: list[str], kinds: list[str], picks: list[int], allowed: list[int], notes: list[str]
-) -> None:
-    left = [f"{names[i] or 'no name'} ({kinds[i]})" for i in allowed if i not in picks]
-    if left:
-        notes.append(f"Not used as signals: {listing(left)}. data.channels picks by name.")
-    strange = [names[i] for i in picks if not is_electrode(names[i])]
-    if 0 < len(strange) <= len(picks) / 2:
-        notes.append(f"Used, though not electrode names: {listing(strange)}. See data.exclude.")
 
 
 def to_volts(data: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:

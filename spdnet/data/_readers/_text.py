@@ -147,6 +147,10 @@ class Table:
             raise ValueError(f"It is not a table: {error}.") from error
         return [cell.strip() for cell in cells]
 
+    def width(self, line: str) -> int:
+        is_plain = self.delimiter != " " and '"' not in line
+        return line.count(self.delimiter) + 1 if is_plain else len(self.split(line))
+
     def rows(self) -> Iterator[list[str]]:
         return map(self.split, self.lines)
 

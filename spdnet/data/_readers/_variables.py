@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
-from spdnet._core.limits import check_size
+from spdnet._core.limits import Refusal, check_size
 
 ARRAY_SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat")
 
@@ -38,10 +39,6 @@ class Variable:
         return values
 
 
-class Refusal(ValueError):
-    """A complaint of ours, as opposed to whatever a parser raises on a damaged file."""
-
-
 @contextmanager
 def as_damage() -> Iterator[None]:
     try:
@@ -59,13 +56,10 @@ def as_damage() -> Iterator[None]:
 
 def _described(name: str, file: IO[bytes], stored: int, fetch: Callable[[], Any]) -> Variable:
     """A variable from the header of a .npy stream of ``stored`` bytes."""
-    version = np.lib.format.read_magic(file)
-    read_header = (
-        np.lib.format.read_array_header_1_0
-        if version == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read_header(file)
+    if npy.read_magic(file) == (1, 0):
+        shape, _, dtype = npy.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = npy.read_array_header_2_0(file)
     missing = math.prod(shape) * dtype.itemsize - (stored - file.tell())
 
     def guarded() -> Any:
@@ -95,7 +89,7 @@ def npy_variable(path: Path, mmap: bool) -> Variable:
 def npz_variables(path: Path) -> list[Variable]:
     def fetch(member: zipfile.ZipInfo) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            return npy.read_array(file, allow_pickle=False)
 
     variables = []
     with zipfile.ZipFile(path) as archive:
@@ -113,10 +107,7 @@ def torch_variables(path: Path) -> list[Variable]:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             declared = sum(member.file_size for member in archive.infolist())
-        try:
-            check_size((declared,), 1, "Its content")
-        except ValueError as error:
-            raise Refusal(error) from None
+        check_size((declared,), 1, "Its content")
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
@@ -124,28 +115,27 @@ def torch_variables(path: Path) -> list[Variable]:
             "It holds more than tensors, lists and numbers, and pickled objects are never opened. "
             "Save tensors only: torch.save({'X': X, 'y': y}, path)."
         ) from error
-    if isinstance(content, list | tuple) and len(content) == 2 and _rank(content[0]) == 3:
+    if (
+        isinstance(content, list | tuple)
+        and len(content) == 2
+        and getattr(content[0], "ndim", 0) == 3
+    ):
         content = dict(zip(("X", "y"), content, strict=True))
     elif not isinstance(content, dict):
         content = {"X": content}
     return [_torch_variable(str(name), value) for name, value in content.items()]
 
 
-def _rank(value: object) -> int:
-    return getattr(value, "ndim", 0)
-
-
 def _torch_variable(name: str, value: Any) -> Variable:
     import torch
 
     if isinstance(value, list | tuple) and value and all(map(torch.is_tensor, value)):
-        shape = (len(value), *value[0].shape)
+        shape: tuple[int, ...] = (len(value), *value[0].shape)
         return Variable(name, shape, 8, lambda: _to_numpy(torch.stack(value)))
     if torch.is_tensor(value):
         return Variable(name, tuple(value.shape), value.element_size(), lambda: _to_numpy(value))
-    return Variable(
-        name, (len(value),) if isinstance(value, list | tuple) else (), 8, lambda: value
-    )
+    shape = (len(value),) if isinstance(value, list | tuple) else ()
+    return Variable(name, shape, 8, lambda: value)
 
 
 def _to_numpy(tensor: Any) -> np.ndarray:
