@@ -98,9 +98,8 @@ class TensorCSPNet(nn.Module):
         features = self.features(X.flatten(-4, -3)).flatten(-2)
         span = self.temporal.in_features
         starts = range(0, features.shape[-1] - span + 1, span // self.kernel_windows)
-        return self.head(
-            torch.cat([self.temporal(features[..., k : k + span]) for k in starts], -1)
-        )
+        filtered = [self.temporal(features[..., k : k + span]) for k in starts]
+        return self.head(torch.cat(filtered, -1))
 
 
 def _are_neighbours(a: Sequence[float], b: Sequence[float]) -> bool:
@@ -175,9 +174,8 @@ class GraphCSPNet(nn.Module):
         return nodes
 
     def _neighbours(self) -> Tensor:
-        return torch.tensor(
-            [[float(_are_neighbours(a, b)) for b in self.nodes] for a in self.nodes]
-        )
+        nodes = self.nodes
+        return torch.tensor([[float(_are_neighbours(a, b)) for b in nodes] for a in nodes])
 
     @torch.no_grad()
     def initialize(self, X: Tensor, y: Tensor | None = None) -> None:

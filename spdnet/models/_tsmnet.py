@@ -51,11 +51,6 @@ class TSMNet(nn.Module):
         self.norm = DomainBatchNorm(size, n_domains)
         self.head = nn.Sequential(Vectorize(), Linear(size * (size + 1) // 2, n_outputs))
 
-    def _merged_spatial(self, dtype: torch.dtype) -> Tensor:
-        """The spatial convolution and the BiMap as one matrix over channels × temporal filters."""
-        spatial = self.spatial.weight.to(dtype).transpose(1, 2).flatten(1)
-        return product(self.bimap.weight.to(dtype).mT, spatial)
-
     def _covariances(self, X: Tensor) -> Tensor:
         before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2
         if X.ndim not in (2, 3) or X.shape[-2] != self.n_chans or X.shape[-1] <= after:
@@ -65,9 +60,17 @@ class TSMNet(nn.Module):
             )
         X = nn.functional.pad(promote(X), (before, after), mode="reflect")
         filtered = correlate(X, self.temporal.weight.to(X.dtype).flatten(1)).flatten(-3, -2)
-        return self.pool(product(self._merged_spatial(X.dtype), filtered))
+        # The spatial convolution and the BiMap are one matrix over channels × temporal filters.
+        spatial = self.spatial.weight.to(X.dtype).transpose(1, 2).flatten(1)
+        return self.pool(product(product(self.bimap.weight.to(X.dtype).mT, spatial), filtered))
 
     def forward(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
+        """The logits ``(batch, n_outputs)``.
+
+        Args:
+            X: trials ``(batch, n_chans, times)``.
+            domain: each trial's domain ``(batch,)``, or None for the new domain.
+        """
         return self.head(self.norm.forward_log(self._covariances(X), domain))
 
     @torch.no_grad()

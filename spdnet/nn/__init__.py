@@ -7,7 +7,6 @@ from spdnet.nn._covariance import Covariance, Shrinkage
 from spdnet.nn._head import Linear, Vectorize
 from spdnet.nn._manifolds import spd_parameter, stiefel_parameter
 from spdnet.nn._shapes import as_matrices, check_sizes
-from spdnet.nn._shapes import as_matrices as admit
 from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
 
 __all__ = [

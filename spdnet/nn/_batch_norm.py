@@ -30,9 +30,8 @@ class _AllReduce(torch.autograd.Function):
 
 def _sum_over_ranks(X: Tensor, enabled: bool) -> Tensor:
     """Lightning syncs only torch's own batch norms."""
-    if enabled and distributed.is_available() and distributed.is_initialized():
-        return _AllReduce.apply(X)
-    return X
+    is_shared = enabled and distributed.is_available() and distributed.is_initialized()
+    return _AllReduce.apply(X) if is_shared else X
 
 
 class RunningStatistics(nn.Module):
@@ -43,21 +42,14 @@ class RunningStatistics(nn.Module):
     num_batches_tracked: Tensor
 
     def __init__(
-        self,
-        num_features: int,
-        n_groups: int,
-        momentum: float,
-        eps: float,
-        sync: bool,
-        device: torch.device | str | None,
-        dtype: torch.dtype | None,
+        self, num_features: int, n_groups: int, momentum: float, eps: float, sync: bool, **kind: Any
     ) -> None:
         super().__init__()
         check_sizes(num_features=num_features)
         if not 0 < momentum <= 1:
             raise ValueError(f"The momentum must lie in (0, 1], got {momentum}.")
         self.num_features, self.momentum, self.eps, self.sync = num_features, momentum, eps, sync
-        means = torch.empty(n_groups, num_features, num_features, device=device, dtype=dtype)
+        means = torch.empty(n_groups, num_features, num_features, **kind)
         self.register_buffer("running_mean", means)
         self.register_buffer("running_var", means.new_empty(n_groups))
         self.register_buffer("num_batches_tracked", means.new_empty(n_groups, dtype=torch.long))
@@ -139,7 +131,7 @@ class RiemannianBatchNorm(RunningStatistics):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(num_features, 1, momentum, eps, sync, device, dtype)
+        super().__init__(num_features, 1, momentum, eps, sync, device=device, dtype=dtype)
         self.bias = nn.Parameter(torch.empty_like(self.running_mean[0]))
         self.spread = nn.Parameter(self.bias.new_empty(())) if scale_variance else None
         self.reset_parameters()
@@ -220,8 +212,8 @@ class DomainBatchNorm(RunningStatistics):
         dtype: torch.dtype | None = None,
     ) -> None:
         check_sizes(n_domains=n_domains)
-        # The last group is the new domain.
-        super().__init__(num_features, n_domains + 1, momentum, eps, sync, device, dtype)
+        n_rows = n_domains + 1  # the last is the new domain's
+        super().__init__(num_features, n_rows, momentum, eps, sync, device=device, dtype=dtype)
         self.n_domains, self._epoch_momentum = n_domains, momentum
         self.spread = nn.Parameter(self.running_var.new_empty(()))
         self.register_buffer("num_adapted", self.num_batches_tracked.new_empty(()))
@@ -244,6 +236,12 @@ class DomainBatchNorm(RunningStatistics):
         self._epoch_momentum = 1 - self.momentum ** (max(last - epoch, 0) / last) + self.momentum
 
     def forward(self, X: Tensor, domain: Tensor | None = None) -> Tensor:
+        """Normalize each matrix by its domain's statistics.
+
+        Args:
+            X: matrices ``(batch, ..., n, n)``.
+            domain: each trial's domain ``(batch,)``, or None for the new domain.
+        """
         return exp(self.forward_log(X, domain))
 
     def forward_log(self, X: Tensor, domain: Tensor | None = None) -> Tensor:

@@ -64,10 +64,8 @@ class BiMap(nn.Module):
         return torch.addcmul(congruence(X, top), mean_eigenvalue(X)[..., None, None], padding)
 
     def extra_repr(self) -> str:
-        return (
-            f"{self.in_features}, {self.out_features}, depthwise={self.depthwise}, "
-            f"orthogonal={self.orthogonal}"
-        )
+        sizes = f"{self.in_features}, {self.out_features}"
+        return f"{sizes}, depthwise={self.depthwise}, orthogonal={self.orthogonal}"
 
 
 class DiagonalAJD(nn.Module):

@@ -14,9 +14,7 @@ class _Floored(nn.Module):
         self.floor, self.relative = floor, relative
 
     def _floor_of(self, X: Tensor) -> Tensor:
-        if self.relative:
-            return self.floor * mean_eigenvalue(X)
-        return X.new_full(X.shape[:-2], self.floor)
+        return self.floor * (mean_eigenvalue(X) if self.relative else X.new_ones(X.shape[:-2]))
 
     def extra_repr(self) -> str:
         return f"floor={self.floor}, relative={self.relative}"
