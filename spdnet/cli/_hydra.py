@@ -20,6 +20,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from spdnet._core.settings import flatten
 from spdnet.cli import _verbs
 from spdnet.cli._messages import resumable, say
 from spdnet.cli._sweep import Job, finish_sweep, run_job
@@ -166,18 +167,12 @@ def _reword(error: HydraException, name: str) -> str:
 
 
 def _unknown(key: str, name: str) -> str:
-    by_leaf = {known.rpartition(".")[2]: known for known in _keys(_load(name, [])) if known != key}
+    config: Any = OmegaConf.to_container(_load(name, []))
+    keys = dict(flatten(config | {"hydra": {}}))
+    by_leaf = {known.rpartition(".")[2]: known for known in keys if known != key}
     close = difflib.get_close_matches(key.rpartition(".")[2], by_leaf, n=1, cutoff=0.75)
     hint = f" Did you mean {by_leaf[close[0]]}?" if close else ""
     return f"Unknown option {key}.{hint} --cfg job lists those of the chosen data and model."
-
-
-def _keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
-    for key, value in config.items_ex(resolve=False):
-        if not isinstance(value, DictConfig):
-            yield f"{prefix}{key!s}"
-        elif key != "hydra":
-            yield from _keys(value, f"{prefix}{key!s}.")
 
 
 _PATHS = (

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet._core.blocks import block_length, in_blocks
+from spdnet._core.domains import domain_names
 from spdnet._core.messages import counted, listing, naming
 from spdnet._core.tensors import as_tensor
 from spdnet._pipeline.models import MODELS
@@ -91,7 +92,8 @@ def predict_file(
         prepare = decoder.match(given)
     modules, sessions = [fastest_module(decoder)], np.broadcast_to(0, len(X))
     if adapt:
-        sessions = number_sessions(given)
+        if isinstance(given, Trials):
+            sessions = np.unique(domain_names(given.subject, given.session), return_inverse=True)[1]
         members = [np.flatnonzero(sessions == k) for k in range(sessions.max() + 1)]
         modules = [fastest_module(adapted_to(decoder, prepare, X, rows)) for rows in members]
         notes = (*notes, f"Adapted to {counted(len(members), 'session')}, without labels.")
@@ -166,14 +168,6 @@ def adapted_to(decoder: Decoder, prepare: Prepare, X: np.ndarray, rows: np.ndarr
 def fastest_module(decoder: Decoder) -> nn.Module:
     absorbs = decoder.name in MODELS and MODELS[decoder.name].absorbs_whitening
     return decoder.module.with_whitening_absorbed() if absorbs else decoder.module
-
-
-def number_sessions(given: Trials | np.ndarray) -> np.ndarray:
-    """A number from 0 for each trial's subject and session."""
-    if not isinstance(given, Trials):
-        return np.zeros(len(given), int)
-    pairs = np.rec.fromarrays([given.subject, given.session])
-    return np.unique(pairs, return_inverse=True)[1]
 
 
 def chunk_probabilities(

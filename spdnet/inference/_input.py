@@ -85,14 +85,8 @@ def match(
                 f"The input is resampled from {sfreq:g} Hz to the model's {steps.sfreq:g} Hz.",
                 stacklevel=2,
             )
-    return Prepare(
-        steps,
-        device,
-        False,
-        channels,
-        sfreq,
-        *_length_and_margin(length, margin, steps),
-    )
+    n_times, margin = _length_and_margin(length, margin, steps)
+    return Prepare(steps, device, False, channels, sfreq, n_times, margin)
 
 
 def _batch(shape: tuple[int, ...]) -> str:

@@ -1,7 +1,8 @@
 """A run's data, prepared once, and the fit of a decoder on any part of it."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,7 @@ class Fitter:
         self.task = Classification.of(labels_of(trials))
         self.y = self.task.encode(labels_of(trials))
         self.domains = domain_names(trials.subject, trials.session)
-        self.record = (
-            self._own_record() if self.name == models.CUSTOM else models.look_up(self.name)
-        )
+        self.record = models.MODELS.get(self.name) or self._own_record()
         self.descends = self.record.is_network or bool(settings.model.options.get("trainable"))
         self.preprocessing = choose_preprocessing(
             settings.preprocessing, trials, self.name, self.record, adapts=settings.adapt
@@ -62,19 +61,17 @@ class Fitter:
         with seeded(settings.seed):
             X = module.fit_condition(widen(self.features[indices]), y, self.domains[indices])
             arguments = self.record.arguments(settings.model.options, self._sizes(X, len(names)))
-            module.model = self._build(self.record.constructor, arguments).to(self.device)
+            with self._blaming_options():
+                module.model = self.record.constructor(**arguments).to(self.device)
             module.model_domains = [*names.tolist(), None] if self.record.takes_domain else []
             X = self._on_device(module.cast(X.float()) if self.record.is_network else X)
             weights = self.task.weights(y, settings.fit.balance_classes).to(X)
             data = {"X": X, "y": y, "domain": torch.from_numpy(domain), "weight": weights}
-            job = Job(
-                self.record,
-                self.task,
-                {key: self._on_device(values) for key, values in data.items()},
-                *(train, validation, settings.fit, settings.trainer, settings.seed),
-                *(self.descends, claim_folder),
-            )
-            history = self._build(fit_model, {"model": module.model, "job": job})
+            data = {key: self._on_device(values) for key, values in data.items()}
+            options = settings.fit, settings.trainer, settings.seed, self.descends, claim_folder
+            job = Job(self.record, self.task, data, train, validation, *options)
+            with nullcontext() if self.record.is_network else self._blaming_options():
+                history = fit_model(module.model, job)
         sample = self.trials.X[indices[:: max(len(indices) // 32, 1)]]
         decoder = Decoder(
             self.name,
@@ -108,14 +105,10 @@ class Fitter:
         bare = models.Model(models.constructor_of(own.network))
         bare.check_options(own.name, own.options)
         # The input's layout is not known yet, and any sizes will show what the network can do.
-        sizes = self._data_sizes(trials.X, 1) | {
-            "n_windows": 1,
-            "n_bands": 1,
-            "nodes": [[0, 1] * 2],
-        }
+        sizes = dict(self._data_sizes(trials.X, 1), n_windows=1, n_bands=1, nodes=[[0, 1, 0, 1]])
         taken = {key: sizes[key] for key in models.sizes_taken_by(bare.constructor)}
-        with seeded():
-            network = self._build(bare.constructor, taken | dict(own.options))
+        with seeded(), self._blaming_options():
+            network = bare.constructor(**taken | dict(own.options))
         return models.describe(bare.constructor, network, own.takes)
 
     def _data_sizes(self, X: Any, n_domains: int) -> dict[str, Any]:
@@ -140,13 +133,12 @@ class Fitter:
             "nodes": preprocessing.bands_and_windows(),
         }
 
-    def _build(self, step: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-        """Call a step that is the first to use the model's options, and blame them for a type."""
+    @contextmanager
+    def _blaming_options(self) -> Iterator[None]:
+        """Around the first use of the model's options."""
         try:
-            return step(**arguments)
+            yield
         except TypeError as error:
-            if step is fit_model and self.record.is_network:
-                raise
             given = " ".join(f"model.{k}={v}" for k, v in self.settings.model.options.items())
             blame = f"A value of the wrong type among {given}" if given else f"model={self.name}"
             raise ValueError(f"{blame}: {error}.") from error

@@ -159,7 +159,7 @@ def _save_trials(path: Path, trials: Trials) -> None:
 def _report(result: Result, trials: Trials, fitted: _Fitted | None) -> Result:
     from spdnet.viz import write_report
 
-    extras: dict[str, Any] = {}
+    extras: Any = {}
     if fitted is not None:
         extras = {"decoder": fitted[0], "history": fitted[1], "trials": trials[fitted[2].train]}
     write_report(result.folder / REPORT, result.run, **extras)
