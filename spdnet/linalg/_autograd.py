@@ -28,19 +28,20 @@ def call(function: Any, *inputs: Any) -> Any:
     return super(torch.autograd.Function, function).apply(*inputs)
 
 
+def save_inputs(ctx: Any, inputs: Any, output: Any) -> None:
+    ctx.save_for_backward(*inputs)
+
+
 class _Undifferentiable(torch.autograd.Function):
     generate_vmap_rule = True
+    setup_context = staticmethod(save_inputs)
 
     @staticmethod
-    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient.clone()
+    def forward(X: Tensor, *sources: Tensor) -> Tensor:
+        return X.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> None:
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         raise NotImplementedError("spdnet's matrix functions have no second derivative.")
 
 
@@ -54,17 +55,7 @@ def forbid_second_derivative(gradient: Tensor, *sources: Tensor | None) -> Tenso
     return _Undifferentiable.apply(gradient, *(x for x in sources if x is not None))
 
 
-class _FirstOrder(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(X: Tensor) -> Tensor:
-        return X.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_backward(*inputs)
-
+class _FirstOrder(_Undifferentiable):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return forbid_second_derivative(gradient, *ctx.saved_tensors)

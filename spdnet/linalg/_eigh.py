@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from spdnet._core.torch_private import below_autograd, is_traced
-from spdnet.linalg._autograd import call, forbid_second_derivative, needs_gradient
+from spdnet.linalg._autograd import call, forbid_second_derivative, needs_gradient, save_inputs
 from spdnet.linalg._backend import has_eigensolver, uses_kernel
 from spdnet.linalg._products import product, symmetrize
 
@@ -15,63 +15,48 @@ _GPU_CHUNK = 16_384
 
 # torch.library.custom_op would cost 20 µs a call, and import the compiler on the first one.
 _library = torch.library.Library("spdnet", "DEF")
-_library.define("eigh(Tensor X) -> (Tensor, Tensor)")
-_library.define("eigvalsh(Tensor X) -> Tensor")
 
 
-def _allocate_values(X: Tensor) -> Tensor:
-    return X.new_empty(X.shape[:-1])
+def _allocate(X: Tensor, with_vectors: bool) -> Any:
+    values = X.new_empty(X.shape[:-1])
+    return (values, X.new_empty(X.shape).mT) if with_vectors else values
 
 
-def _allocate_pairs(X: Tensor) -> tuple[Tensor, Tensor]:
-    return _allocate_values(X), X.new_empty(X.shape).mT
-
-
-def _solve(X: Tensor, values: Tensor, vectors: Tensor | None) -> None:
+def _solve(X: Tensor, with_vectors: bool) -> Any:
     from spdnet.linalg import _kernels
 
     # The kernel works on bare addresses, and an operator can be called by anybody.
     if X.ndim < 2 or X.shape[-1] != X.shape[-2] or X.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Expected square float32 or float64 matrices, got {X.dtype} {X.shape}.")
+    result = _allocate(X, with_vectors)
+    values, vectors = result if with_vectors else (result, None)
     _kernels.solve(X, values, vectors)
+    return result
 
 
-def _eigh(X: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = _allocate_pairs(X)
-    _solve(X, values, vectors)
-    return values, vectors
+def _define(name: str, returns: str, with_vectors: bool) -> Any:
+    _library.define(f"{name}(Tensor X) -> {returns}")
+    operator, out_dims = getattr(torch.ops.spdnet, name).default, (0, 0) if with_vectors else 0
+    _library.impl(name, lambda X: _solve(X, with_vectors), "CPU")
+    torch.library.register_fake(operator, lambda X: _allocate(X, with_vectors), lib=_library)
+    torch.library.register_vmap(
+        operator, lambda _, in_dims, X: (operator(X.movedim(in_dims[0], 0)), out_dims), lib=_library
+    )
+    return operator
 
 
-def _eigvalsh(X: Tensor) -> Tensor:
-    values = _allocate_values(X)
-    _solve(X, values, None)
-    return values
-
-
-def _vmap_rule(operator: Any, out_dims: Any) -> Any:
-    return lambda info, in_dims, X: (operator(X.movedim(in_dims[0], 0)), out_dims)
-
-
-_library.impl("eigh", _eigh, "CPU")
-_library.impl("eigvalsh", _eigvalsh, "CPU")
-torch.library.register_fake("spdnet::eigh", _allocate_pairs, lib=_library)
-torch.library.register_fake("spdnet::eigvalsh", _allocate_values, lib=_library)
-
-_kernel_eigh = torch.ops.spdnet.eigh.default
-_kernel_eigvalsh = torch.ops.spdnet.eigvalsh.default
-torch.library.register_vmap(_kernel_eigh, _vmap_rule(_kernel_eigh, (0, 0)), lib=_library)
-torch.library.register_vmap(_kernel_eigvalsh, _vmap_rule(_kernel_eigvalsh, 0), lib=_library)
+_kernel_eigh = _define("eigh", "(Tensor, Tensor)", with_vectors=True)
+_kernel_eigvalsh = _define("eigvalsh", "Tensor", with_vectors=False)
 
 
 def _solve_in_torch(X: Tensor) -> tuple[Tensor, Tensor]:
     """As in the kernel, a matrix that is not finite gives NaN and spares the others."""
     try:
-        values, vectors = torch.linalg.eigh(X)
+        return torch.linalg.eigh(X)
     except torch.linalg.LinAlgError:
         spoilt = ~X.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         values, vectors = torch.linalg.eigh(X.masked_fill(spoilt, 0))
         return values.masked_fill(spoilt[..., 0], torch.nan), vectors.masked_fill(spoilt, torch.nan)
-    return values, vectors
 
 
 def _in_chunks(X: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,8 +90,9 @@ def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(X.device), vectors.to(X.device)
 
 
-def decompose_values(X: Tensor) -> Tensor:
-    X = X.detach()
+def eigenvalues(X: Tensor) -> Tensor:
+    if needs_gradient(X):
+        return eigenpairs(X)[0]
     if uses_kernel(X):
         return _run(_kernel_eigvalsh, X)
     try:
@@ -147,14 +133,6 @@ def eigenpairs(X: Tensor) -> tuple[Tensor, Tensor]:
     return call(_Eigh, X)
 
 
-def eigenvalues(X: Tensor) -> Tensor:
-    return eigenpairs(X)[0] if needs_gradient(X) else decompose_values(X)
-
-
-def _save_input(ctx: Any, inputs: Any, output: Any) -> None:
-    ctx.save_for_backward(*inputs)
-
-
 def _values_backward(ctx: Any, values_grad: Tensor) -> Tensor:
     (X,) = ctx.saved_tensors
     return forbid_second_derivative(compose(values_grad, decompose(X)[1]), X)
@@ -162,4 +140,4 @@ def _values_backward(ctx: Any, values_grad: Tensor) -> Tensor:
 
 # For callers of the bare operators. torch.func cannot use these, hence `_Eigh`.
 torch.library.register_autograd(_kernel_eigh, _Eigh.backward, setup_context=_Eigh.setup_context)
-torch.library.register_autograd(_kernel_eigvalsh, _values_backward, setup_context=_save_input)
+torch.library.register_autograd(_kernel_eigvalsh, _values_backward, setup_context=save_inputs)

@@ -24,26 +24,17 @@ _TAYLOR_TERMS = {torch.float32: 7, torch.float64: 14}
 _SIGN_STEPS = {torch.float32: 22, torch.float64: 38}
 
 
-def _closing_scales(count: int) -> tuple[float, ...]:
-    """The best α of each step from the interval [0.1, 1] on.
+def _scales(steps: int, dtype: torch.dtype) -> list[float]:
+    """The α of each step: the last ones are the best from the interval [0.1, 1] on.
 
     An α chosen for a wider interval would send the largest eigenvalue close to zero, and with it
     most of its digits.
     """
     low, scales = 0.1, []
-    for _ in range(count):
-        alpha = math.sqrt(3 / (1 + low + low * low))
+    for _ in range(6 if dtype == torch.float32 else 7):
+        scales.append(alpha := math.sqrt(3 / (1 + low + low * low)))
         low = alpha * low * (3 - (alpha * low) ** 2) / 2
-        scales.append(alpha)
-    return tuple(scales)
-
-
-_CLOSING = {torch.float32: _closing_scales(6), torch.float64: _closing_scales(7)}
-
-
-def _scales(steps: int, dtype: torch.dtype) -> tuple[float, ...]:
-    closing = _CLOSING[dtype]
-    return (closing[:1] * steps + closing)[-steps:]
+    return (scales[:1] * steps + scales)[-steps:]
 
 
 def _multiplier(square: Tensor, alpha: float, identity: Tensor) -> Tensor:

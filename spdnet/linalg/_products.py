@@ -14,38 +14,28 @@ from spdnet._core.torch_private import (
     is_traced,
     matmul_precision,
 )
-from spdnet.linalg._autograd import call, needs_gradient
+from spdnet.linalg._autograd import call, needs_gradient, save_inputs
 from spdnet.linalg._backend import allows_kernels
-from spdnet.linalg._small_products import (
-    kernel_congruence,
-    kernel_product,
-    kernel_scatter,
-    suits_kernel,
-)
+from spdnet.linalg._small_products import Scatter, kernel_congruence, kernel_product, suits_kernel
 
 
 @constant_when_compiled
 def rounds_products(device_type: str) -> bool:
     """Whether the user lets this device multiply float32 matrices in TF32 or bfloat16."""
     library = {"cuda": "cuda", "cpu": "mkldnn", "xpu": "mkldnn"}.get(device_type)
-    if library is None:
-        return False
-    return matmul_precision(library) in ("tf32", "bf16")
+    return library is not None and matmul_precision(library) in ("tf32", "bf16")
 
 
 class _ExactProduct(torch.autograd.Function):
     """torch's own gradient of a product is lowered if the backward pass runs under autocast."""
 
     generate_vmap_rule = True
+    setup_context = staticmethod(save_inputs)
 
     @staticmethod
     def forward(A: Tensor, B: Tensor) -> Tensor:
         with torch.autocast(A.device.type, enabled=False):
             return A @ B
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -100,7 +90,7 @@ def diagonals(X: Tensor, U: Tensor) -> Tensor:
 def scatter(X: Tensor) -> Tensor:
     """Z Zᵀ, where Z is X (..., rows, columns) less the mean of each row."""
     if suits_kernel(X, X.mT):
-        return kernel_scatter(X)
+        return Scatter.apply(X)
     centred = X - X.mean(-1, keepdim=True)
     return symmetrize(product(centred, centred.mT))
 

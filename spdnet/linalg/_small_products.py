@@ -186,7 +186,7 @@ class _Congruence(torch.autograd.Function):
         return X_grad, _gradient(W, *((X, W) if torch.is_grad_enabled() else (XW,)), G, mirror=True)
 
 
-class _Scatter(torch.autograd.Function):
+class Scatter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, X: Tensor) -> Tensor:
         from spdnet.linalg import _kernels
@@ -213,7 +213,3 @@ def kernel_product(A: Tensor, B: Tensor) -> Tensor:
 
 def kernel_congruence(X: Tensor, W: Tensor) -> Tensor:
     return _Congruence.apply(X, W) if needs_gradient(X, W) else _run_chain((W.mT, X, W))
-
-
-def kernel_scatter(X: Tensor) -> Tensor:
-    return _Scatter.apply(X)

@@ -98,15 +98,8 @@ class _Spectral(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        name: str,
-        X: Tensor,
-        values: Tensor,
-        arguments: Tensor,
-        vectors: Tensor,
-        floor: Tensor | None,
-        p: Tensor | None,
-    ) -> Tensor:
+    def forward(*inputs: Any) -> Tensor:
+        name, _, _, arguments, vectors, _, p = inputs
         exponent = None if p is None else p.unsqueeze(-1)
         return compose(_SCALARS[name].value(arguments, exponent), vectors)
 

@@ -69,7 +69,7 @@ def test_scatter(rows, columns, dtype, layout):
         )
 
     assert_matches(
-        scatter, reference, draw((3, 4), rows, columns, dtype, layout) + 3, node="_Scatter"
+        scatter, reference, draw((3, 4), rows, columns, dtype, layout) + 3, node="Scatter"
     )
 
 
