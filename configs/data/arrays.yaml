@@ -7,4 +7,4 @@ axes: null      # the stored order, if unclear: NCT, CTN, NTC, TCN, NCC or CCN
 sfreq: null     # Hz, if the file does not say
 ch_names: null  # if the file does not say
 encoding: null  # of a label file that is not Unicode, such as cp1250
-paradigm: null  # motor_imagery, ssvep or p300
+paradigm: null  # motor_imagery, ssvep, p300, emg or rest

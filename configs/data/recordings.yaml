@@ -3,7 +3,7 @@ name: recordings
 path: null             # a file, a folder, a pattern, a BIDS root, or a list of them
 include: null          # keep the files whose path holds one of these, as in [R04,R08]
 events: null           # [event:class,...], as in [T1:left,T2:right]; null lists those found
-paradigm: null         # motor_imagery, ssvep or p300: sets what auto means below
+paradigm: null         # motor_imagery, ssvep, p300, emg or rest: sets what auto means below
 band: auto             # [low,high] in Hz; null for no filter
 window: auto           # [start,stop] in seconds after the event
 margin: auto           # seconds kept on both sides for later filters, then cropped

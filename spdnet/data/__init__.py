@@ -9,7 +9,16 @@ from spdnet.data._load import load, load_input, load_recordings, paradigm_of
 from spdnet.data._readers import ARRAY_SUFFIXES, load_arrays, open_variables
 from spdnet.data._recipe import PARADIGMS, check_paradigm, names, number
 from spdnet.data._simulation import simulate
-from spdnet.data._splits import Fold, check_two_classes, folds, hold_out, validation_split
+from spdnet.data._splits import (
+    PROTOCOLS,
+    Fold,
+    Split,
+    check_two_classes,
+    folds,
+    hold_out,
+    split_trials,
+    validation_split,
+)
 from spdnet.data._summary import check_usable, summarize
 from spdnet.data._trials import Trials, labels_of
 

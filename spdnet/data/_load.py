@@ -14,6 +14,7 @@ from spdnet.data._epochs import Collector, join
 from spdnet.data._readers import (
     ARRAY_SUFFIXES,
     RECORDING_SUFFIXES,
+    Identity,
     Paths,
     find_files,
     has_suffix,
@@ -109,14 +110,14 @@ def _labelled_arrays(options: dict[str, Any]) -> Trials:
 
 def _join_arrays(files: list[Path], parts: list[Trials], notes: list[str]) -> Trials:
     """Files that name no subjects or sessions themselves take them from their paths."""
+    parts = [
+        dataclasses.replace(trials, file=np.array(str(file)))
+        for file, trials in zip(files, parts, strict=True)
+    ]
     if len(parts) == 1:
         return parts[0]
-    unnamed = all({*trials.subject, *trials.session} == {"1"} for trials in parts)
-    if unnamed:
-        parts = [
-            dataclasses.replace(trials, subject=np.array(subject), session=np.array(session))
-            for trials, (subject, session) in zip(parts, identify(files), strict=True)
-        ]
+    if all({*trials.subject, *trials.session} == {"1"} for trials in parts):
+        parts = list(map(Identity.name, identify(files), parts))
     notes = [f"Read {len(files)} files: {listing((file.name for file in files), 6)}.", *notes]
     return join(list(zip(map(str, files), parts, strict=True)), notes)
 
@@ -180,7 +181,7 @@ def load_input(
         recording = read_recording(file, collector.recipe, notes, recipe.get("sfreq"))
         if (rate := collector.recipe.resample) and recording.sfreq != rate:
             notes.append(f"Resampled from {recording.sfreq:g} to {rate:g} Hz.")
-        collector.add(str(file), recording, *identity)
+        collector.add(str(file), recording, identity)
     return collector.finish(listing(names(path) or (), 3), None)
 
 
@@ -225,11 +226,11 @@ def _read_recordings(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
 
     files = find_files(path, RECORDING_SUFFIXES, include, notes)
     identities = identify(files, *patterns)
-    wanted = keep_subjects([subject for subject, _ in identities], subjects)
+    wanted = keep_subjects([identity.subject for identity in identities], subjects)
     window = options.get("window")
     collector = Collector(recipe, notes, own_window=window is None or is_auto(window))
     for file, identity in itertools.compress(zip(files, identities, strict=True), wanted):
-        collector.add(str(file), read_recording(file, recipe, notes), *identity)
+        collector.add(str(file), read_recording(file, recipe, notes), identity)
     if sum(wanted) > 1:
         read = (file.name for file in itertools.compress(files, wanted))
         notes.insert(0, f"Read {sum(wanted)} files: {listing(read, 6)}.")

@@ -15,6 +15,9 @@ PARADIGMS: dict[str, dict[str, Any]] = {
     # The response takes a second or two to settle, and the narrow bands applied later ring.
     "ssvep": {"band": (5, 45), "window": (2, 4), "margin": 1},
     "p300": {"band": (1, 20), "window": (0, 1), "margin": 0},
+    # Below 20 Hz lie the artefacts of movement. The upper edge gives way to a low sampling rate.
+    "emg": {"band": (20, 450), "window": (0, 1), "margin": 0},
+    "rest": {"band": (1, 40), "window": (0, 2), "margin": 0},
 }
 VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "μv": 1e-6, "nv": 1e-9}
 _LONGEST_MARGIN = 60.0

@@ -25,7 +25,8 @@ _PATCHES = {
     "parietal": "Pz",
 }
 # Default seconds and signal-to-noise ratio of each scenario.
-_SCENARIOS = {"patches": (1.5, 0.5), "ramps": (3.0, 1.5)}
+_SCENARIOS = {"patches": (1.5, 0.5), "ramps": (3.0, 1.5), "power": (4.0, 4.0)}
+_LOG_POWER_SPREAD = 1.5
 # The head's axes: x to the right, y to the nose, z up.
 # Brain, skull and scalp: outer radii in metres and conductivities in S/m.
 RADII = (0.0827, 0.0874, 0.095)
@@ -61,6 +62,8 @@ def simulate(
     sfreq: float = 128.0,
     snr: float | None = None,
     seed: int = 0,
+    n_targets: int = 1,
+    noise: float = 0.1,
 ) -> Trials:
     """64-channel EEG in volts, after the simulation of Kalaganis et al. (sections 3.3, 4.1, 4.2).
 
@@ -70,20 +73,26 @@ def simulate(
       neighbours. The first two classes are the left and right occipital patches. Default 1.5 s.
     - "ramps": the alpha of one dipole rises along a sigmoid in one class and falls in the other,
       so that only the order in time tells them apart. Default 3 s.
+    - "power": all six patches emit alpha, each with a log-normal power pⱼ in each trial. The target
+      is continuous: y = Σⱼ βⱼ log pⱼ + ε, as in Sabbagh et al. (2020), "Predictive regression
+      modeling with MEG/EEG: from source power to signals and cognitive states". Default 4 s.
 
     Args:
         n_trials: in each session.
         scenario: one of those above.
-        n_classes: from 2 to 6; "ramps" has two.
+        n_classes: from 2 to 6; "ramps" has two, and "power" ignores it.
         n_subjects: they differ in the folding of the cortex and the place of the patches.
         n_sessions: of each subject. They differ in the seat of the cap and each electrode's gain.
         duration: of a trial, in seconds; None is the scenario's own.
         sfreq: the sampling rate in Hz.
         snr: the alpha's typical amplitude at its best electrode over that of the background.
         seed: fixes every draw. A subject's trials do not depend on the number of subjects.
+        n_targets: of "power", each with weights β of its own, which all subjects share.
+        noise: of "power", the standard deviation of ε. That of the sum is 1.
 
     Returns:
-        Trials ``(n_subjects * n_sessions * n_trials, 64, times)``.
+        Trials ``(n_subjects * n_sessions * n_trials, 64, times)``, with classes, or with
+        targets ``(N,)`` or ``(N, n_targets)``.
 
     >>> simulate(10, n_subjects=2)
     Trials(20 trials, 64 channels, 192 samples)
@@ -93,7 +102,11 @@ def simulate(
     duration = _SCENARIOS[scenario][0] if duration is None else duration
     snr = _SCENARIOS[scenario][1] if snr is None else snr
     classes = ["rising", "falling"] if scenario == "ramps" else list(_PATCHES)
-    _check_counts(n_trials=n_trials, n_subjects=n_subjects, n_sessions=n_sessions)
+    _check_counts(
+        n_trials=n_trials, n_subjects=n_subjects, n_sessions=n_sessions, n_targets=n_targets
+    )
+    if not (isinstance(noise, Real) and 0 <= float(noise) < math.inf):
+        raise ValueError(f"noise must be a number from 0 up, got {noise}.")
     if not isinstance(n_classes, int) or not 2 <= n_classes <= len(classes):
         raise ValueError(f"n_classes must be from 2 to {len(classes)}, got {n_classes}.")
     if not isinstance(seed, int | np.integer) or seed < 0:
@@ -107,20 +120,36 @@ def simulate(
     shape = (n_subjects, n_sessions, n_trials, len(electrodes()), round(duration * sfreq))
     check_size(shape, 4, "The simulation")
 
-    X, codes = np.empty(shape, np.float32), np.empty(shape[:3], int)
+    X, labels = np.empty(shape, np.float32), []
+    n_sources = len(_PATCHES) if scenario == "power" else n_classes
     for subject, session in np.ndindex(n_subjects, n_sessions):
         rng = np.random.default_rng([seed, subject, session + 1])
-        positions, moments, sources = _cortex(scenario, n_classes, [seed, subject, 0])
+        positions, moments, sources = _cortex(scenario, n_sources, [seed, subject, 0])
         field = _session_field(positions, moments, rng)
-        codes[subject, session] = y = rng.permutation(n_trials) % n_classes
+        y = rng.permutation(n_trials) % n_classes
         patterns = field @ sources.T
         patterns *= snr / np.abs(patterns).max(0)
-        alpha = _alpha(rng, y, shape[-1], sfreq, scenario)
+        if scenario == "power":
+            scores = rng.standard_normal((n_trials, n_sources))
+            alpha = _alpha(rng, (n_trials, n_sources), shape[-1], sfreq)
+            alpha *= np.exp(_LOG_POWER_SPREAD * scores / 2)[..., None] / alpha.std(
+                -1, keepdims=True
+            )
+            signal = patterns @ alpha
+            weights = _unit(
+                np.random.default_rng([seed, 0, 0, 1]).normal(size=(n_targets, n_sources))
+            )
+            errors = np.random.default_rng([seed, subject, session, 2])
+            labels.append(scores @ weights.T + noise * errors.normal(size=(n_trials, n_targets)))
+        else:
+            alpha = _modulated(_alpha(rng, y.shape, shape[-1], sfreq), rng, y, scenario)
+            signal = patterns.T[y, :, None] * alpha[:, None]
+            labels.append(np.array(classes)[y])
         X[subject, session] = _background(rng, field, n_trials, shape[-1], sfreq)
-        X[subject, session] += patterns.T[y, :, None] * alpha[:, None]
+        X[subject, session] += signal
     X *= _EEG_VOLTS
     subjects, sessions, _ = np.indices(shape[:3]).reshape(3, -1) + 1
-    y = np.array(classes)[codes.ravel()]
+    y = np.concatenate(labels)
     return Trials(X.reshape(-1, *shape[3:]), y, subjects, sessions, sfreq, tuple(electrodes()))
 
 
@@ -186,14 +215,19 @@ def _background(
 
 
 def _alpha(
-    rng: np.random.Generator, y: np.ndarray, n_times: int, sfreq: float, scenario: str
+    rng: np.random.Generator, shape: tuple[int, ...], n_times: int, sfreq: float
 ) -> np.ndarray:
-    """Band-limited noise for each trial, ``(trials, times)``."""
+    """Band-limited noise, ``(*shape, times)``."""
     frequencies = np.fft.rfftfreq(2 * n_times, 1 / sfreq)
     band = (frequencies >= _ALPHA_HZ[0]) & (frequencies <= _ALPHA_HZ[1])
-    alpha = _coloured(rng, (len(y), 2 * n_times), band.astype(float))[:, :n_times]
+    return _coloured(rng, (*shape, 2 * n_times), band.astype(float))[..., :n_times]
+
+
+def _modulated(
+    alpha: np.ndarray, rng: np.random.Generator, y: np.ndarray, scenario: str
+) -> np.ndarray:
     if scenario == "ramps":
-        time = np.linspace(-6, 6, n_times)
+        time = np.linspace(-6, 6, alpha.shape[-1])
         return alpha / np.sqrt(1 + np.exp(np.where(y == 0, -1, 1)[:, None] * time))
     # Alpha waxes and wanes: in some trials there is too little of it for any decoder.
     return alpha * rng.lognormal(0, 0.5, (len(y), 1))

@@ -9,13 +9,16 @@ from spdnet.data._trials import Trials
 
 _SAMPLE = 200
 _NEARLY_SINGULAR = 1e-5
+_OTHER_UNIT = 1e-3
 
 
-def summarize(trials: Trials) -> list[str]:
+def summarize(trials: Trials, *, is_continuous: bool | None = None) -> list[str]:
     """Trials for each class, channels, rank, flat channels, and what the reader did about faults.
 
     Args:
         trials: signals or covariances, with or without labels.
+        is_continuous: whether ``y`` holds targets to give a range for, and not classes to count.
+            By default, whether it has several columns, or numbers that mostly differ.
 
     Returns:
         Lines of text for the user.
@@ -27,17 +30,31 @@ def summarize(trials: Trials) -> list[str]:
     names = trials.ch_names or tuple(f"#{i}" for i in range(trials.n_chans))
     covariance = _pooled_covariance(trials)
     flat = flat_channels(np.diagonal(covariance))
-    lines = [_describe_trials(trials), _describe_channels(trials)]
+    lines = [_describe_trials(trials, is_continuous), _describe_channels(trials)]
     lines.append(_describe_rank(trials, _spectrum(covariance[~flat][:, ~flat])))
     if flat.any():
         lines.append(
             f"Flat channels, kept but without signal: {listing(np.array(names)[flat].tolist())}"
         )
+    power = np.diagonal(covariance)
+    if (weak := ~flat & (power < _OTHER_UNIT**2 * power.max())).any():
+        lines.append(
+            f"Over {1 / _OTHER_UNIT:,.0f} times weaker than the strongest channel, as in another "
+            f"unit: {listing(np.array(names)[weak].tolist(), 8)}"
+        )
     return lines + list(dict.fromkeys(trials.notes))
 
 
 def flat_channels(power: np.ndarray) -> np.ndarray:
-    return power <= 1e-12 * np.median(power[power > 0]) if power.any() else power == 0
+    """Channels without signal, or with only the rounding error that a filter left of a constant.
+
+    That is weaker than MEG in tesla beside EEG in volts. Beside microvolts MEG is as weak, but
+    its channels are many.
+    """
+    if not power.any():
+        return power == 0
+    is_faint = (power > 0) & (power <= 1e-24 * np.median(power[power > 0]))
+    return (power <= 0) | (is_faint & (is_faint.mean() <= 0.25))
 
 
 def find_unusable(X: np.ndarray, is_covariance: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -64,14 +81,26 @@ def check_usable(trials: Trials) -> None:
             )
 
 
-def _describe_trials(trials: Trials) -> str:
+def _describe_trials(trials: Trials, is_continuous: bool | None) -> str:
     sessions = set(zip(trials.subject.tolist(), trials.session.tolist(), strict=True))
     subjects = {subject for subject, _ in sessions}
-    classes = "no labels" if trials.y is None else tally(trials.y)
+    classes = "no labels" if trials.y is None else _describe_labels(trials.y, is_continuous)
     return (
         f"{counted(len(trials), 'trial')} from {counted(len(subjects), 'subject')} in "
         f"{counted(len(sessions), 'session')}: {classes}"
     )
+
+
+def _describe_labels(y: np.ndarray, is_continuous: bool | None) -> str:
+    if is_continuous is None:
+        is_continuous = len(np.unique(y)) > max(len(y) / 2, 10)
+    if y.dtype.kind not in "iuf" or not (is_continuous or y.ndim > 1):
+        return tally(y)
+    ranges = [
+        f"{own.min():.3g} to {own.max():.3g} (mean {own.mean():.3g})"
+        for own in y.reshape(len(y), -1).T
+    ]
+    return f"{counted(len(ranges), 'continuous target')}, {listing(ranges, 4)}"
 
 
 def _describe_channels(trials: Trials) -> str:
@@ -113,7 +142,8 @@ def _pooled_covariance(trials: Trials) -> np.ndarray:
         trial = trial.astype(np.float64)
         if np.isfinite(trial).all():
             if not trials.is_covariance:
-                centred = trial - trial.mean(-1, keepdims=True)
+                centred = trial - trial[:, :1]  # so that a constant gives exactly zero
+                centred -= centred.mean(-1, keepdims=True)
                 trial = centred @ centred.T
             total += trial / (np.trace(trial) or 1)  # one artefact must not drown the rest
     return total

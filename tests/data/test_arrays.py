@@ -146,3 +146,19 @@ def test_truncated_file(tmp_path, name):
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(ValueError, match=f"{name}: It is truncated"):
         load_arrays(path)
+
+
+@pytest.mark.parametrize("form", ["npz", "mat", "target1;target2", "trial;age;score"])
+def test_several_continuous_targets(tmp_path, form):
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((7, 3, 20)), rng.standard_normal((7, 2)).round(4)
+    path = tmp_path / ("a.mat" if form == "mat" else "a.npz")
+    if form == "mat":
+        scipy.io.savemat(path, {"X": X.transpose(1, 2, 0), "y": y.T})
+    elif form == "npz":
+        np.savez(path, X=X, y=y)
+    else:
+        np.savez(path, X=X)
+        rows = [f"{i};" * ("trial" in form) + f"{a};{b}" for i, (a, b) in enumerate(y)]
+        (tmp_path / "labels.csv").write_text("\n".join([form, *rows]).replace(".", ","))
+    assert_array_equal(load_arrays(path).y, y)

@@ -4,8 +4,10 @@ import pytest
 from numpy.testing import assert_array_equal
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
+from pyriemann.tangentspace import TangentSpace
 from scipy.signal import welch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -65,6 +67,16 @@ def test_ramps_differ_in_time_only():
     )
     assert rising[1] > 1.3 * rising[0]
     assert rising == pytest.approx(falling[::-1], rel=0.15)
+
+
+def test_the_target_of_power_is_linear_in_the_tangent_space():
+    trials = simulate(150, scenario="power", n_targets=2, noise=0)
+    X = mne.filter.filter_data(trials.X[:, ::3].astype(float), trials.sfreq, 8, 12, method="iir")
+    vectors = TangentSpace().fit_transform(Covariances().transform(X))
+    assert RidgeCV().fit(vectors[:120], trials.y[:120]).score(vectors[120:], trials.y[120:]) > 0.9
+    clean, noisy = (simulate(200, scenario="power", duration=0.5, noise=level) for level in (0, 2))
+    assert_array_equal(clean.X, noisy.X)
+    assert np.std(noisy.y - clean.y) == pytest.approx(2, rel=0.2)
 
 
 def test_seeded_and_a_subject_does_not_depend_on_the_others():

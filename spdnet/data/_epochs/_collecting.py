@@ -4,6 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from spdnet._core.limits import check_size
 from spdnet._core.matching import channel_key, match_channels, pick_channels, same_rate
 from spdnet._core.messages import counted, listing, naming, tally
 from spdnet.data._epochs._cutting import cut
-from spdnet.data._readers import Recording, named_by
+from spdnet.data._readers import Identity, Recording, named_by
 from spdnet.data._recipe import Recipe
 from spdnet.data._summary import flat_channels
-from spdnet.data._trials import Trials
+from spdnet.data._trials import PER_TRIAL, Trials
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Collector:
     bad_channels: set[str] = field(default_factory=set)
     eventless: list[str] = field(default_factory=list)
 
-    def add(self, source: str, recording: Recording, subject: str, session: str) -> None:
+    def add(self, source: str, recording: Recording, identity: Identity) -> None:
         self.events += recording.events.tolist()
         if not any(named_by(recording.events, event).any() for event in self.recipe.events or ()):
             self.eventless.append(source)
@@ -54,10 +55,7 @@ class Collector:
             seconds = listing((f"{onset / recording.sfreq:.2f}" for onset in lost), 50)
             self.notes.append(f"{source}: no prediction for the events at {seconds} s.")
         if len(trials):
-            named = dataclasses.replace(
-                trials, subject=np.array(subject), session=np.array(session)
-            )
-            self.parts.append((source, named))
+            self.parts.append((source, identity.name(trials, source)))
 
     def finish(self, where: str, paradigm: str | None) -> Trials:
         with naming(where):
@@ -145,12 +143,16 @@ def join(parts: Sequence[tuple[str, Trials]], notes: Sequence[str]) -> Trials:
         arrays.append(X)
     check_size((sum(map(len, arrays)), *first.X.shape[1:]), first.X.itemsize, "The set of trials")
     every = [trials for _, trials in parts]
+    columns = {name: [getattr(trials, name) for trials in every] for name in PER_TRIAL}
+    joined: dict[str, Any] = {
+        name: None if any(part is None for part in own) else np.concatenate(own)
+        for name, own in columns.items()
+    }
     return dataclasses.replace(
         first,
         X=np.concatenate(arrays) if len(arrays) > 1 else arrays[0],
-        y=None if first.y is None else np.concatenate([np.asarray(trials.y) for trials in every]),
-        subject=np.concatenate([trials.subject for trials in every]),
-        session=np.concatenate([trials.session for trials in every]),
+        **joined,
+        is_identified=all(trials.is_identified for trials in every),
         notes=tuple(dict.fromkeys([*notes, *(note for trials in every for note in trials.notes)])),
     )
 
@@ -171,6 +173,8 @@ def conform(trials: Trials, first: Trials, reference: str) -> np.ndarray:
         raise ValueError(f"It holds {trials!r}, which does not fit {first!r} in {reference}.")
     if (trials.y is None) != (first.y is None):
         raise ValueError(f"Only one of it and {reference} has labels. Give labels for both.")
+    if np.shape(trials.y)[1:] != np.shape(first.y)[1:]:
+        raise ValueError(f"It has another number of targets than {reference}. Give both the same.")
     return X
 
 

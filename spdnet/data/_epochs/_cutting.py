@@ -54,6 +54,7 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
         ch_names=tuple(recording.ch_names),
         tmin=(first - margin) / sfreq,
         margin=margin / sfreq,
+        onset=onsets[kept] / original,
     )
     if recipe.reject is not None:
         calm = _swing(trials, recording, margin) <= recipe.reject * 1e-6

@@ -5,6 +5,7 @@ from spdnet.data._readers._events import named_by
 from spdnet.data._readers._formats import open_moabb, read_recording
 from spdnet.data._readers._paths import (
     RECORDING_SUFFIXES,
+    Identity,
     Paths,
     find_files,
     has_suffix,

@@ -13,7 +13,13 @@ import numpy as np
 from spdnet._core.inputs import holds_covariances
 from spdnet._core.limits import check_channels, check_size
 from spdnet._core.messages import fold, listing, naming
-from spdnet.data._readers._labels import NAMES, labels_beside, read_label_table, tidy_labels
+from spdnet.data._readers._labels import (
+    NAMES,
+    labels_beside,
+    read_label_table,
+    tidy_labels,
+    tidy_targets,
+)
 from spdnet.data._readers._variables import (
     ARRAY_SUFFIXES,
     Variable,
@@ -93,6 +99,13 @@ def read_arrays(
         if 0 in stored.shape:
             raise ValueError(f"{stored.name} is empty: its shape is {stored.shape}.")
         columns = _read_columns(path, variables, labels, encoding, notes, look_beside)
+        y = columns.get("y")
+        if (
+            y is not None
+            and y.ndim == 2
+            and (len(y) not in stored.shape or _lies_in_rows(y, stored))
+        ):
+            columns["y"] = y.T
         names = ch_names if ch_names is not None else read_channel_names(variables)
         read = functools.cache(stored.read_numbers)
         if axes is None:
@@ -107,13 +120,18 @@ def read_arrays(
         return Trials(
             X if mmap and path.suffix.lower() == ".npy" else _as_float(X),
             columns.get("y"),
-            columns.get("subject", np.array("1")),
-            columns.get("session", np.array("1")),
+            columns.get("subject", np.array([])),
+            columns.get("session", np.array([])),
             sfreq=sfreq if sfreq is not None else read_rate(variables),
             ch_names=None if names is None else tuple(names),
             is_covariance="T" not in order,
             notes=tuple(notes),
         )
+
+
+def _lies_in_rows(y: np.ndarray, stored: Variable) -> bool:
+    """Whether each row is a target, as MATLAB users save them beside ``(channels, times, N)``."""
+    return len(y) < y.shape[1] == stored.shape[-1]
 
 
 def open_variables(path: Path, mmap: bool = False) -> dict[str, Variable]:
@@ -218,7 +236,7 @@ def _read_columns(
     elif stored["y"] is None and look_beside:
         file = labels_beside(path)
     columns = {
-        key: tidy_labels(found.read(), "labels" if key == "y" else f"{key} names")
+        key: tidy_targets(found.read()) if key == "y" else tidy_labels(found.read(), f"{key} names")
         for key, found in stored.items()
         if found is not None
     }
@@ -240,8 +258,8 @@ def _read_label_file(
             stored = only or find(variables, NAMES["y"])
             if stored is None:
                 raise ValueError(f"It has no variable y. It holds {contents(variables)}.")
-            columns = {"y": tidy_labels(stored.read())}
-        if not any(len(columns["y"]) in found.shape for found in data.values()):
+            columns = {"y": tidy_targets(stored.read())}
+        if not any({*columns["y"].shape} & {*found.shape} for found in data.values()):
             header = "".join(f" ({note})" for note in notes if note.endswith("for a header."))
             raise ValueError(
                 f"There are {len(columns['y'])} labels, but the data is {contents(data)}. "

@@ -1,5 +1,6 @@
 """Labels of any kind, from an array or a table, to one tidy value for each trial."""
 
+import re
 import unicodedata
 from collections import Counter
 from pathlib import Path
@@ -26,6 +27,8 @@ NAMES = {
     "subject": ("subject", "subjects", "subjectid", "participant", "participantid"),
     "session": ("session", "sessions", "sessionid"),
 }
+_TARGET = re.compile(r"(y|target)\d+|target.+")
+_COUNTER = re.compile(r"(trial|epoch|row|index|id|n|no)(s|id|no|number|index)?|unnamed\d*|")
 
 
 def tidy_labels(values: object, what: str = "labels") -> np.ndarray:
@@ -53,6 +56,17 @@ def tidy_labels(values: object, what: str = "labels") -> np.ndarray:
     words = np.array([_word(label) for label in labels.tolist()], dtype=str)
     _check_present(words != "", what)
     return words
+
+
+def tidy_targets(values: object) -> np.ndarray:
+    """Labels as `tidy_labels` gives them, or several continuous targets, ``(N, k)``."""
+    y = np.squeeze(np.asarray(values))
+    if y.ndim != 2 or y.dtype.kind not in "iuf":
+        return tidy_labels(values)
+    if np.isin(y, (0, 1)).all() and any((y.sum(axis) == 1).all() for axis in (0, 1)):
+        return tidy_labels(values)  # one-hot, which it refuses
+    _check_present(np.isfinite(y).all(1), "targets")
+    return y.astype(np.float64)
 
 
 def _word(label: str | bytes) -> str:
@@ -90,6 +104,11 @@ def read_label_table(path: Path, encoding: str | None, notes: list[str]) -> dict
         rows = list(table.rows())
     numbers = table.numbers
     if not start:
+        start, columns = _target_columns(rows)
+        if start:
+            taken = listing(rows[start - 1][i] for key, i in columns.items() if key[0] == "y")
+            notes.append(f"{path.name}: took {taken} for the targets.")
+    if not start:
         if sum(map(bool, rows[-1])) > max(len(rows), 3):  # all labels on one line
             numbers = [numbers[-1]] * len(rows[-1])
             rows = [[cell] for cell in rows[-1] if cell]
@@ -102,7 +121,35 @@ def read_label_table(path: Path, encoding: str | None, notes: list[str]) -> dict
         for number, row in zip(numbers[start:], rows[start:], strict=False)
         if [fold(cell) for cell in row] != header  # joined files repeat it
     ]
-    return {name: _column(body, index, name, notes) for name, index in columns.items()}
+    found = {
+        key: _column(body, index, "y" if key[0] == "y" else key, notes)
+        for key, index in columns.items()
+    }
+    targets = [found.pop(key) for key in columns if key[0] == "y"]
+    return found | {"y": tidy_targets(np.stack(targets, 1))}
+
+
+def _target_columns(rows: list[list[str]]) -> tuple[int, dict[str, int]]:
+    """The first row below a header of numeric targets, and the columns: y0, y1, subject..."""
+
+    def holds_numbers(row: list[str]) -> bool:
+        return any(parse_number(cell, mark) is not None for cell in row for mark in ".,")
+
+    start = next((i for i, row in enumerate(rows) if holds_numbers(row)), 0)
+    header = [fold(cell) for cell in rows[start - 1]] if start else []
+    known = {key: i for i, name in enumerate(header) for key in NAMES if name in NAMES[key]}
+    others = [i for i, name in enumerate(header) if i not in known.values()]
+    family = [i for i in others if _TARGET.fullmatch(header[i])]
+    chosen = family or [i for i in others if not _COUNTER.fullmatch(header[i])]
+    body = [row for row in rows[start:] if [fold(cell) for cell in row] != header]
+    columns = [["".join(row[i : i + 1]) for row in body] for i in chosen]
+    if not chosen or len(header) < 2 or not all(holds_numbers(own[-1:]) for own in columns):
+        return 0, {}
+    # A column of a few recurring numbers may as well be the classes, beside their onsets.
+    is_continuous = all(len(set(own)) > len(own) / 2 for own in columns)
+    if not (family or is_continuous or (known and len(chosen) == 1)):
+        return 0, {}
+    return start, known | {f"y{i}": i for i in chosen}
 
 
 def _named_columns(rows: list[list[str]]) -> tuple[int, dict[str, int]]:
@@ -136,7 +183,8 @@ def _unnamed_column(rows: list[list[str]]) -> tuple[int, dict[str, int]]:
     if len(candidates) != 1:
         raise ValueError(
             f"Cannot tell which of its {len(filled)} columns holds the labels (the first row is "
-            f"{listing(rows[0], 6)}). Head that column with the word label."
+            f"{listing(rows[0], 6)}). Head that column with the word label, or several "
+            "continuous targets with target1, target2 and so on."
         )
     column = cells[candidates[0]]
     counts = Counter(cell.casefold() for cell in column)

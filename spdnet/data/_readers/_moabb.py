@@ -23,6 +23,7 @@ from moabb.paradigms.base import BaseParadigm
 from spdnet._core.messages import fold, listing, naming, suggestion
 from spdnet.data._readers._events import named_by
 from spdnet.data._readers._mne import from_raw
+from spdnet.data._readers._paths import Identity
 from spdnet.data._readers._recording import Recording
 from spdnet.data._recipe import PARADIGMS, Recipe, fill_in, names
 
@@ -58,7 +59,7 @@ class MoabbDataset:
             )
         return recipe
 
-    def runs(self, recipe: Recipe, notes: list[str]) -> Iterator[tuple[str, Recording, str, str]]:
+    def runs(self, recipe: Recipe, notes: list[str]) -> Iterator[tuple[str, Recording, Identity]]:
         """Each run's name, recording, subject and session."""
         dataset, subjects, sessions = self.dataset, *map(self.config.get, ("subjects", "sessions"))
         if isinstance(dataset, moabb.datasets.PhysionetMI) and {*(recipe.events or ())} <= {
@@ -77,7 +78,7 @@ class MoabbDataset:
                     with naming(source):
                         recording = from_raw(raw, annotated, notes)
                     recording.data *= dataset.unit_factor * 1e-6  # MOABB's factor gives microvolts
-                    yield source, recording, str(subject), session
+                    yield source, recording, Identity(str(subject), session)
 
 
 @contextmanager

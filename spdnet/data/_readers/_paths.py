@@ -1,15 +1,20 @@
 """Which files a path stands for, and the subject and session that each file's path names."""
 
+import dataclasses
 import glob
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from spdnet._core.messages import listing, natural_key
 from spdnet.data._readers._events import SIDE_FILE, base_name
 from spdnet.data._readers._variables import ARRAY_SUFFIXES
 from spdnet.data._recipe import names
+from spdnet.data._trials import Trials
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 BINARY_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz")
@@ -37,6 +42,23 @@ _SESSION = re.compile(
 )
 _RUN = re.compile(rf"{_START}(run[-_ ]?|block[-_ ]?|r)\d+", re.IGNORECASE)
 _FOLDERS_ABOVE = 2  # further up, names like "user1" say nothing about the data
+
+
+class Identity(NamedTuple):
+    """``is_stated`` tells a subject or session that is named 1 from the default."""
+
+    subject: str
+    session: str
+    is_stated: bool = True
+
+    def name(self, trials: Trials, file: str | None = None) -> Trials:
+        return dataclasses.replace(
+            trials,
+            subject=np.array(self.subject),
+            session=np.array(self.session),
+            file=trials.file if file is None else np.array(file),
+            is_identified=self.is_stated,
+        )
 
 
 def find_files(
@@ -122,15 +144,16 @@ def _glob(pattern: str) -> list[Path]:
 
 def identify(
     files: Sequence[Path], subject_pattern: str | None = None, session_pattern: str | None = None
-) -> list[tuple[str, str]]:
-    """``(subject, session)`` for each file.
+) -> list[Identity]:
+    """The subject and session of each file.
 
     Names such as sub-01, subject01, S001, ses-2 or day2 count first, then folders. Failing those,
     each file is a session of its own, except that numbered runs belong together.
 
-    >>> identify([Path("eeg/S001/S001R04.edf"), Path("eeg/S001/S001R08.edf")])
-    [('1', '1'), ('1', '1')]
-    >>> identify([Path("ann/monday.edf"), Path("ann/friday.edf"), Path("bob/monday.edf")])
+    >>> identify([Path("eeg/S001/S001R04.edf"), Path("eeg/S001/S001R08.edf")])[1]
+    Identity(subject='1', session='1', is_stated=True)
+    >>> files = [Path("ann/monday.edf"), Path("ann/friday.edf"), Path("bob/monday.edf")]
+    >>> [identity[:2] for identity in identify(files)]
     [('ann', 'monday'), ('ann', 'friday'), ('bob', '1')]
     """
     files = [Path(os.path.normpath(file.absolute())) for file in files]
@@ -145,7 +168,9 @@ def identify(
         sessions = _sessions(below, above, subjects)
     else:
         sessions = [_extract(file, session_pattern, "session_pattern") for file in files]
-    return list(zip(subjects, sessions, strict=True))
+    tokens = (_token(_SUBJECT, above + parts) or _token(_SESSION, above + parts) for parts in below)
+    stated = [bool(token or subject_pattern or session_pattern) for token in tokens]
+    return list(map(Identity, subjects, sessions, stated))
 
 
 def keep_subjects(found: Sequence[str], wanted: Sequence[str] | None) -> list[bool]:
