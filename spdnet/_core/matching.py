@@ -33,6 +33,13 @@ def channel_key(name: object) -> str:
 def match_channels(found: Sequence[str], wanted: Sequence[str]) -> list[int]:
     """For each ``wanted`` name, its index in ``found``, whatever the order and spelling.
 
+    Args:
+        found: The names that the data has.
+        wanted: The names that a model needs, in its order.
+
+    Returns:
+        An index for each wanted name.
+
     >>> match_channels(["Cz..", "EOG", "Fc5."], ["FC5", "Cz"])
     [2, 0]
     """
