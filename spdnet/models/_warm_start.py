@@ -133,7 +133,7 @@ class _LayerFits:
 
 def _calibrate(logits: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     """The factor on the logits with the least loss. LDA's own are too sure to leave a gradient."""
-    gains = torch.logspace(-6, 1, 141, dtype=logits.dtype, device=logits.device)
+    gains = torch.logspace(-6, 1, 141).to(logits)  # Apple GPUs have no logspace
     losses = nn.functional.cross_entropy(
         logits.unsqueeze(-1) * gains,
         y.unsqueeze(-1).expand(-1, len(gains)),

@@ -49,7 +49,7 @@ class Progress(lightning.Callback):
     def __init__(self, checkpoint: Path | None, log: Path | None, shows_bar: bool) -> None:
         self.checkpoint, self.log_path, self.shows_bar = checkpoint, log, shows_bar
         self.bar: Any = None
-        self.saved_at = 0.0
+        self.saved_at, self.is_saved = 0.0, True
 
     def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         self.saved_at = time.monotonic()
@@ -67,7 +67,13 @@ class Progress(lightning.Callback):
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         is_last |= trainer.global_step == trainer.max_steps
         is_due = time.monotonic() - self.saved_at >= _SECONDS_BETWEEN_SAVES
-        if trainer.strategy.broadcast(is_due) or is_last:
+        self.is_saved = trainer.strategy.broadcast(is_due) or is_last
+        if self.is_saved:
+            self._save(trainer, learner, self.checkpoint)
+
+    def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        # Lightning runs an EarlyStopping after all other callbacks, whatever their order.
+        if self.checkpoint is not None and not self.is_saved:
             self._save(trainer, learner, self.checkpoint)
 
     def teardown(self, trainer: lightning.Trainer, learner: Any, stage: str) -> None:
@@ -136,6 +142,7 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
         "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
         "enable_model_summary": False,
         **settings,
+        **_placement(settings),
         "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
         "use_distributed_sampler": False,
         "callbacks": [_Scores(), *callbacks, progress],
@@ -155,6 +162,21 @@ def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise ValueError(f"Lightning refuses the trainer options: {error}") from error
     return trainer, progress
+
+
+def _placement(settings: Config) -> dict[str, Any]:
+    """Lightning takes a device such as cuda:1 as a kind and a list of indices."""
+    kind, _, index = str(settings["accelerator"]).partition(":")
+    if not index:
+        return {}
+    if kind == "cpu":
+        return {"accelerator": kind}
+    if settings["devices"] not in (1, "auto", [int(index)]):
+        raise ValueError(
+            f"trainer.accelerator={kind}:{index} names one device, but trainer.devices is "
+            f"{settings['devices']}. For several, give trainer.accelerator={kind}."
+        )
+    return {"accelerator": kind, "devices": [int(index)]}
 
 
 def _instantiate(given: Any, key: str, kind: type) -> list[Any]:

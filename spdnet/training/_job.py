@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
@@ -60,6 +60,8 @@ class Job:
         train, validation: indices into those.
         trainer: the arguments of Lightning's Trainer.
         claim_folder: gives the folder for a checkpoint and the log, if there is one.
+        after_start: is called with the model once its closed-form start is set, before any descent.
+        is_pretrained: the model has its weights already, and gets no such start.
     """
 
     record: Model
@@ -72,6 +74,8 @@ class Job:
     seed: int
     descends: bool
     claim_folder: Callable[[], Path] | None = None
+    after_start: Callable[[Any], None] | None = None
+    is_pretrained: bool = False
 
     def part(self, indices: np.ndarray) -> dict[str, Tensor]:
         is_whole = len(indices) == len(self.data["y"])

@@ -7,6 +7,18 @@ from spdnet.training._job import History, Job
 
 def fit_model(model: Any, job: Job) -> History:
     """Fit a newly built model in place, and return each epoch's scores."""
+    if not job.is_pretrained:
+        _start(model, job)
+    if job.after_start is not None:
+        job.after_start(model)
+    if not job.descends:
+        return {}
+    from spdnet.training._descent import descend  # Lightning is slow to import
+
+    return descend(model, job)
+
+
+def _start(model: Any, job: Job) -> None:
     data, record = job.part(job.train), job.record
     X, y, weights = data["X"], data["y"], data["weight"]
     if not record.is_network:
@@ -21,8 +33,3 @@ def fit_model(model: Any, job: Job) -> History:
             job.settings.warm_shrinkage,
         )
         warm_start(model, X, y, domain=domain, sample_weight=weights, shrinkage=amount)
-    if not job.descends:
-        return {}
-    from spdnet.training._descent import descend  # Lightning is slow to import
-
-    return descend(model, job)
