@@ -1,6 +1,8 @@
 """Every layer and network, small, with an input that it takes."""
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from helpers import random_spd
 from spdnet import models, nn
@@ -46,6 +48,21 @@ NETWORKS = {
     "DiagonalNet": (lambda: models.DiagonalNet(4, 2), _matrices()),
 }
 MODULES = LAYERS | NETWORKS
+
+
+class Witness(TorchDispatchMode):
+    """Notes each operator, and the device and dtype of each tensor that it is given."""
+
+    def __init__(self):
+        super().__init__()
+        self.operators, self.devices, self.dtypes = set(), set(), set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        tensors = [x for x in tree_leaves((args, kwargs)) if torch.is_tensor(x) and x.ndim]
+        self.operators.add(operator.name())
+        self.devices |= {x.device.type for x in tensors}
+        self.dtypes |= {x.dtype for x in tensors}
+        return operator(*args, **(kwargs or {}))
 
 
 def build(name, dtype=torch.float64, batch=6):

@@ -1,11 +1,44 @@
 """Parameters that a Riemannian optimizer keeps on a manifold. A plain torch optimizer does not."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import torch
 from torch import Tensor, nn
 
 
+class ManifoldModule(nn.Module):
+    """Keeps its own parameters on their manifolds where torch puts plain ones in their place.
+
+    torch does so in ``to_empty``, in ``load_state_dict(assign=True)`` and in moves between some
+    devices.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        manifolds = self._manifolds()
+        super()._apply(fn, recurse)
+        self._restore(manifolds)
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        manifolds = self._manifolds()
+        super()._load_from_state_dict(*args, **kwargs)
+        self._restore(manifolds)
+
+    def _manifolds(self) -> dict[str, tuple[type, Any]]:
+        parameters: dict[str, Any] = self._parameters
+        return {k: (type(p), p.manifold) for k, p in parameters.items() if hasattr(p, "manifold")}
+
+    def _restore(self, manifolds: dict[str, tuple[type, Any]]) -> None:
+        for name, (kind, manifold) in manifolds.items():
+            parameter: Any = self._parameters[name]
+            if type(parameter) is nn.Parameter:
+                # In place, as an optimizer may hold this very object.
+                parameter.__class__, parameter.manifold = kind, manifold
+
+
 def stiefel_parameter(W: Tensor) -> nn.Parameter:
-    """Matrices (..., n, m) with orthonormal columns. The QR retraction does not drift."""
+    """Matrices (..., n, m) with orthonormal columns."""
     import geoopt  # slow to import, and most estimators never need it
 
     return geoopt.ManifoldParameter(W, manifold=geoopt.Stiefel(canonical=False))
@@ -14,7 +47,9 @@ def stiefel_parameter(W: Tensor) -> nn.Parameter:
 def spd_parameter(X: Tensor) -> nn.Parameter:
     import geoopt
 
-    return geoopt.ManifoldParameter(X, manifold=geoopt.SymmetricPositiveDefinite())
+    from spdnet.optim import SPDManifold
+
+    return geoopt.ManifoldParameter(X, manifold=SPDManifold())
 
 
 @torch.no_grad()

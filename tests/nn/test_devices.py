@@ -5,30 +5,13 @@ import copy
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-from modules import MODULES, build, output_and_gradients
+from modules import MODULES, Witness, build, output_and_gradients
 from spdnet.linalg import backend
 
 PRESENT = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 
 pytestmark = pytest.mark.parametrize("name", MODULES)
-
-
-class Witness(TorchDispatchMode):
-    """Notes each operator, and the device and dtype of each tensor that it is given."""
-
-    def __init__(self):
-        super().__init__()
-        self.operators, self.devices, self.dtypes = set(), set(), set()
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        tensors = [x for x in tree_leaves((args, kwargs)) if torch.is_tensor(x) and x.ndim]
-        self.operators.add(operator.name())
-        self.devices |= {x.device.type for x in tensors}
-        self.dtypes |= {x.dtype for x in tensors}
-        return operator(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("training", [True, False])
