@@ -6,7 +6,7 @@ A tensor gives a tensor, on its device; a NumPy array gives a NumPy array.
 from spdnet._core.pickles import publish
 from spdnet.geometry._ajd import ajd, diagonalizer, fix_signs
 from spdnet.geometry._atoms import code_over_atoms
-from spdnet.geometry._batch_statistics import Groups, one_step_mean, rescale_logs
+from spdnet.geometry._batch_statistics import Groups, arithmetic_mean, one_step_mean, rescale_logs
 from spdnet.geometry._diagnostics import (
     classical_mds,
     diagonal_dominance,

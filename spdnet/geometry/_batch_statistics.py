@@ -1,5 +1,6 @@
 """The mean and spread of each group in a mini-batch, as batch normalization estimates them."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,39 +14,53 @@ class Groups:
     """Assigns each of N matrices to one of ``count`` groups; with no index, all to a single one.
 
     A single group's results have no group axis. ``total`` adds a sum up over the processes that
-    share the batch.
+    share the batch. A matrix counts for nothing if it is not finite, holds only zeros, or has an
+    index that names no group. Nothing is read back to the host to find those.
     """
 
     def __init__(
         self, X: Tensor, index: Tensor | None, count: int, total: Callable[[Tensor], Tensor]
     ) -> None:
         self.index, self.total = index, total
-        if index is None:
-            self.sizes = total(X.new_full((), X.shape[0]))
-        else:
-            self.members = (index == torch.arange(count, device=X.device)[:, None]).to(X.dtype)
-            self.sizes = total(self.members.sum(-1))
-        self.divisors = self.sizes.clamp_min(1)
+        is_sound = X.detach().abs().amax((-2, -1)).log().abs() < math.inf
+        members = is_sound
+        if index is not None:
+            members = is_sound & (index == torch.arange(count, device=X.device)[:, None])
+            self.index, is_sound = index.clamp(0, count - 1), members.any(0)
+        self.is_sound, members = is_sound[:, None, None], members.to(X.dtype)
+        self.sizes = total(members.sum(-1))
+        self.weights = members / self.sizes.clamp_min(1).unsqueeze(-1)
 
     def average(self, X: Tensor) -> Tensor:
-        """Matrices (N, n, n) or numbers (N,) to one for each group: zero for an empty one."""
-        if self.index is None:
-            return self.total(X.sum(0)) / self.divisors
-        weights = self.members / self.divisors[:, None]
-        return self.total(product(weights, X) if X.ndim == 1 else weighted_sum(X, weights))
+        """Finite matrices (N, n, n) or numbers (N,) to one for each group: 0 for an empty one."""
+        return self.total(
+            product(self.weights, X) if X.ndim == 1 else weighted_sum(X, self.weights)
+        )
 
     def spread_out(self, values: Tensor) -> Tensor:
         """One value for each group, to values that broadcast against the N members."""
         return values if self.index is None else values[self.index]
 
+    def variance(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each group's mean ‖log‖², and the part of it by which the members differ (a constant)."""
+        variance = self.average(logs.square().sum((-2, -1)))
+        return variance, variance.detach() - self.average(logs.detach()).square().sum((-2, -1))
 
-def one_step_mean(X: Tensor, groups: Groups) -> Tensor:
-    """Each group's arithmetic mean, improved by one Karcher step. An empty group gets I."""
+
+def arithmetic_mean(X: Tensor, groups: Groups) -> tuple[Tensor, Tensor]:
+    """Each group's mean, I for an empty one; and X with it in place of what does not count."""
     empty = (groups.sizes == 0)[..., None, None]
-    start = symmetrize(groups.average(X)) + empty * identity_like(X)
+    mean = symmetrize(groups.average(torch.where(groups.is_sound, X, 0)))
+    mean = torch.where(empty, identity_like(X), mean)
+    return mean, torch.where(groups.is_sound, X, groups.spread_out(mean.detach()))
+
+
+def one_step_mean(X: Tensor, groups: Groups) -> tuple[Tensor, Tensor]:
+    """`arithmetic_mean`, with the means improved by one Karcher step."""
+    start, X = arithmetic_mean(X, groups)
     inverse_root = invsqrt(start)
     logs = log(congruence(X, groups.spread_out(inverse_root)))
-    return congruence(exp(groups.average(logs)), product(inverse_root, start))
+    return congruence(exp(groups.average(logs)), product(inverse_root, start)), X
 
 
 def rescale_logs(logs: Tensor, variance: Tensor, spread: Tensor, eps: float) -> Tensor:

@@ -1,9 +1,17 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet._core.tensors import promote
 from spdnet.linalg import correlate, product
-from spdnet.nn import BiMap, Covariance, DomainBatchNorm, Linear, ReEig, Vectorize, check_sizes
+from spdnet.nn import (
+    BiMap,
+    Covariance,
+    DomainBatchNorm,
+    Linear,
+    ReEig,
+    Vectorize,
+    as_signals,
+    check_sizes,
+)
 
 
 class TSMNet(nn.Module):
@@ -53,12 +61,13 @@ class TSMNet(nn.Module):
 
     def _covariances(self, X: Tensor) -> Tensor:
         before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2
-        if X.ndim not in (2, 3) or X.shape[-2] != self.n_chans or X.shape[-1] <= after:
+        X = as_signals(X, self.n_chans)
+        if X.ndim > 3 or X.shape[-1] <= after:
             raise ValueError(
                 f"Expected trials of shape (batch, {self.n_chans}, more than {after} times), "
                 f"got {tuple(X.shape)}."
             )
-        X = nn.functional.pad(promote(X), (before, after), mode="reflect")
+        X = nn.functional.pad(X, (before, after), mode="reflect")
         filtered = correlate(X, self.temporal.weight.to(X.dtype).flatten(1)).flatten(-3, -2)
         # The spatial convolution and the BiMap are one matrix over channels × temporal filters.
         spatial = self.spatial.weight.to(X.dtype).transpose(1, 2).flatten(1)

@@ -2,11 +2,12 @@
 
 from spdnet._core.pickles import publish
 from spdnet.nn._batch_norm import DomainBatchNorm, RiemannianBatchNorm, RunningStatistics
-from spdnet.nn._bimap import BiMap, DiagonalAJD
+from spdnet.nn._bimap import BiMap
 from spdnet.nn._covariance import Covariance, Shrinkage
+from spdnet.nn._diagonal_ajd import DiagonalAJD
 from spdnet.nn._head import Linear, Vectorize
-from spdnet.nn._manifolds import spd_parameter, stiefel_parameter
-from spdnet.nn._shapes import as_matrices, check_sizes
+from spdnet.nn._manifolds import ManifoldModule, spd_parameter, stiefel_parameter
+from spdnet.nn._shapes import as_matrices, as_signals, check_sizes
 from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
 
 __all__ = [

@@ -1,11 +1,14 @@
 """Batch normalization on the SPD manifold, of a whole batch or of each domain in it."""
 
+import math
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, distributed, nn
 
+from spdnet._core.domains import online_rate
+from spdnet._core.tensors import can_read
 from spdnet._core.torch_private import is_transformed
 from spdnet.geometry import METRICS, Groups, one_step_mean, rescale_logs, whiten
 from spdnet.geometry import mean as checked_mean
@@ -66,32 +69,40 @@ class RunningStatistics(nn.Module):
     def _group(self, X: Tensor, index: Tensor | None) -> Groups:
         return Groups(X, index, len(self.running_var), partial(_sum_over_ranks, enabled=self.sync))
 
-    def _blend_mean(
-        self, batch_mean: Tensor, groups: Groups, momentum: float
-    ) -> tuple[Tensor, Tensor]:
-        """The running means moved towards the batch's, and how far each one moved."""
+    def _rate(self, groups: Groups, momentum: float) -> Tensor:
+        """How far each group moves. Its first batch replaces the identity, which has no unit."""
         present = groups.sizes > 0
-        first = present & (self.num_batches_tracked.view(present.shape) == 0)
-        rate = (present * batch_mean.new_full((), momentum)).masked_fill(first, 1)
+        is_first = present & (self.num_batches_tracked.view(present.shape) == 0)
+        return (present * groups.sizes.new_full((), momentum)).masked_fill(is_first, 1)
+
+    def _blend_mean(self, batch_mean: Tensor, rate: Tensor) -> Tensor:
         running = self.running_mean.to(batch_mean.dtype).view(batch_mean.shape)
-        present = present[..., None, None]
-        # A group's first batch replaces the identity, which is in no particular unit.
-        start = torch.where(first[..., None, None], batch_mean, running)
+        present, replaces = (rate > 0)[..., None, None], (rate == 1)[..., None, None]
+        start = torch.where(replaces, batch_mean, running)
         moved = METRICS["riemann"].geodesic(start, torch.where(present, batch_mean, running), rate)
-        return torch.where(present, symmetrize(moved), running), rate
+        return torch.where(present, symmetrize(moved), running)
+
+    def _variance_or_running(self, variance: Tensor, spread: Tensor) -> Tensor:
+        """One matrix, or copies of it, says nothing of the variance. A 0 would saturate all."""
+        return torch.where(
+            spread > self.eps, variance, self.running_var.to(variance.dtype, copy=True)
+        )
 
     def _blend_variance(self, batch_variance: Tensor, rate: Tensor) -> Tensor:
         return torch.lerp(self.running_var.to(rate.dtype, copy=True), batch_variance, rate)
 
     @torch.no_grad()
-    def _track(self, mean: Tensor, variance: Tensor | None, groups: Groups) -> None:
+    def _track(self, mean: Tensor, variance: Tensor | None, rate: Tensor) -> None:
         # Under vmap and grad, a function may not change what it has captured.
         if is_transformed():
             return
-        self.running_mean.copy_(mean)
-        self.num_batches_tracked.add_(groups.sizes > 0)
+        # A matrix with a negative eigenvalue gives its whole group a NaN.
+        total = mean.sum((-2, -1)) if variance is None else mean.sum((-2, -1)) + variance
+        moves = (total.abs() < math.inf) & (rate > 0)
+        self.running_mean.copy_(torch.where(moves[..., None, None], mean, self.running_mean))
+        self.num_batches_tracked.add_(moves)
         if variance is not None:
-            self.running_var.copy_(variance)
+            self.running_var.copy_(torch.where(moves, variance, self.running_var))
 
 
 class RiemannianBatchNorm(RunningStatistics):
@@ -99,7 +110,8 @@ class RiemannianBatchNorm(RunningStatistics):
 
     B is the batch's mean in training, and the running mean R ← R #_momentum B in evaluation, where
     # is the geodesic. The learnt bias is G = exp(``bias``), so any optimizer keeps it definite.
-    From Brooks et al., "Riemannian batch normalization for SPD neural networks", 2019.
+    A matrix that is not finite, or all zero, is left out of the statistics and comes out as it
+    went in. From Brooks et al., "Riemannian batch normalization for SPD neural networks", 2019.
 
     Args:
         num_features: n, the size of the matrices.
@@ -145,24 +157,30 @@ class RiemannianBatchNorm(RunningStatistics):
 
     def forward(self, X: Tensor) -> Tensor:
         shape, X = X.shape, self._flatten(X)
-        groups = self._group(X, None) if self.training else None
-        mean = one_step_mean(X, groups) if groups else self.running_mean[0].to(X.dtype, copy=True)
         bias_root = exp(symmetrize(self.bias.to(X.dtype)) / 2)
-        variance = None
+        if not self.training:
+            mean = self.running_mean[0].to(X.dtype, copy=True)
+            return self._normalize(X, mean, bias_root, None)[0].reshape(shape)
+        groups = self._group(X, None)
+        mean, sound = one_step_mean(X, groups)
+        Y, variance = self._normalize(sound, mean, bias_root, groups)
+        with torch.no_grad():
+            rate = self._rate(groups, self.momentum)
+            variance = None if variance is None else self._blend_variance(variance, rate)
+            self._track(self._blend_mean(mean, rate), variance, rate)
+        return torch.where(groups.is_sound, Y, X).reshape(shape)
+
+    def _normalize(
+        self, X: Tensor, mean: Tensor, bias_root: Tensor, groups: Groups | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The output, and the variance that it was scaled by."""
         if self.spread is None:
-            Y = congruence(X, product(invsqrt(mean), bias_root))
-        else:
-            logs = log(whiten(X, mean))
-            variance = self.running_var.to(X.dtype, copy=True)
-            if groups:
-                variance = groups.average(logs.square().sum((-2, -1)))
-            Y = congruence(exp(rescale_logs(logs, variance, self.spread, self.eps)), bias_root)
-        if groups:
-            with torch.no_grad():
-                mean, rate = self._blend_mean(mean, groups, self.momentum)
-                variance = None if variance is None else self._blend_variance(variance, rate)
-            self._track(mean, variance, groups)
-        return Y.reshape(shape)
+            return congruence(X, product(invsqrt(mean), bias_root)), None
+        logs, variance = log(whiten(X, mean)), self.running_var.to(X.dtype, copy=True)
+        if groups is not None:
+            variance = self._variance_or_running(*groups.variance(logs))
+        scaled = exp(rescale_logs(logs, variance, self.spread, self.eps))
+        return congruence(scaled, bias_root), variance
 
     def extra_repr(self) -> str:
         scales = self.spread is not None
@@ -175,8 +193,10 @@ class DomainBatchNorm(RunningStatistics):
     Each domain, such as one session, has its own running mean G and variance v; s is learnt. The
     call is ``layer(X, domain)``, where ``domain`` ``(batch,)`` numbers the trials' domains from 0.
     Without it, the layer uses the statistics of a new domain: the average of the known ones, until
-    `adapt` refits them. From Kobler et al., "SPD domain-specific batch normalization to crack
-    interpretable unsupervised domain adaptation in EEG", 2022.
+    `adapt` refits them. A number out of range is refused, or gives NaN where checking it would
+    stall a GPU. Matrices that are not finite, or all zero, are left out of the statistics. From
+    Kobler et al., "SPD domain-specific batch normalization to crack interpretable unsupervised
+    domain adaptation in EEG", 2022.
 
     Args:
         num_features: n, the size of the matrices.
@@ -261,43 +281,65 @@ class DomainBatchNorm(RunningStatistics):
             if domain is not None:
                 self._average_known_domains()
         else:
-            index = index.masked_fill(self.num_batches_tracked[index] == 0, self.n_domains)
+            # A domain that training never met is a new one.
+            own = index.masked_fill(self.num_batches_tracked[index] == 0, self.n_domains)
             whiteners = invsqrt(self.running_mean.to(X.dtype, copy=True))
-            logs = log(congruence(X, whiteners[-1] if domain is None else whiteners[index]))
-            variance = self.running_var.to(X.dtype)
-        return rescale_logs(logs, variance[index], self.spread, self.eps).reshape(shape)
+            logs = log(congruence(X, whiteners[-1] if domain is None else whiteners[own]))
+            variance = self.running_var.to(X.dtype)[own]
+        if domain is not None:
+            variance = variance.masked_fill(index < 0, math.nan)
+        return rescale_logs(logs, variance, self.spread, self.eps).reshape(shape)
 
     def _index(self, domain: Tensor | None, shape: torch.Size, X: Tensor) -> Tensor:
+        """Each matrix's row of the statistics, or −1 for a domain that has none."""
         if domain is None:
             return torch.full_like(X[:, 0, 0], self.n_domains, dtype=torch.long)
         if domain.shape != shape[:-2][: domain.ndim]:
             raise ValueError(
                 f"Expected a domain for each trial of {tuple(shape)}, got {tuple(domain.shape)}."
             )
-        domain = domain.reshape(*domain.shape, *[1] * (len(shape) - 2 - domain.ndim))
-        return domain.to(X.device, torch.long).expand(shape[:-2]).reshape(-1)
+        index = domain.long()
+        is_unknown = index.clamp(0, self.n_domains - 1) != domain
+        if domain.is_cpu and can_read(domain) and is_unknown.any():
+            raise ValueError(
+                f"With n_domains={self.n_domains}, the domains are numbered from 0 to "
+                f"{self.n_domains - 1}, but got {domain[is_unknown][0].item()}. Renumber them, "
+                "or give no domain for trials of a new one."
+            )
+        index = index.masked_fill(is_unknown, -1).to(X.device)
+        index = index.reshape(*domain.shape, *[1] * (len(shape) - 2 - domain.ndim))
+        return index.expand(shape[:-2]).reshape(-1)
 
     def _centre_and_track(self, X: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The centred logs, and the variance of each one's domain."""
         groups = self._group(X, index)
-        mean, rate = self._blend_mean(one_step_mean(X, groups), groups, self._epoch_momentum)
-        logs = log(congruence(X, invsqrt(mean)[index]))
-        variance = self._blend_variance(groups.average(logs.square().sum((-2, -1))), rate)
-        self._track(mean, variance, groups)
-        return logs, variance
+        (mean, sound), rate = one_step_mean(X, groups), self._rate(groups, self._epoch_momentum)
+        mean = self._blend_mean(mean, rate)
+        logs = log(congruence(sound, groups.spread_out(invsqrt(mean))))
+        variance, spread = groups.variance(logs)
+        # Unless the mean has just jumped to it, even one matrix has a distance from it.
+        spread = torch.where(rate < 1, variance.detach(), spread)
+        variance = self._blend_variance(self._variance_or_running(variance, spread), rate)
+        self._track(mean, variance, rate)
+        return torch.where(groups.is_sound, logs, X), groups.spread_out(variance)
 
     @torch.no_grad()
     def _average_known_domains(self) -> None:
         if is_transformed():
             return
-        means, unseen = self.running_mean[:-1], (self.num_batches_tracked[:-1] == 0).long()
-        groups = Groups(means, unseen, 2, lambda total: total)
-        self.running_var[-1] = groups.average(self.running_var[:-1])[0]
-        self.running_mean[-1] = one_step_mean(means, groups)[0]
+        means, is_known = self.running_mean[:-1], self.num_batches_tracked[:-1] > 0
+        groups = Groups(means, is_known.long() - 1, 1, lambda total: total)
+        mean, variance = one_step_mean(means, groups)[0], groups.average(self.running_var[:-1])
+        any_known = is_known.any()
+        self.running_mean[-1] = torch.where(any_known, mean[0], self.running_mean[-1])
+        self.running_var[-1] = torch.where(any_known, variance[0], self.running_var[-1])
         self.num_adapted.zero_()
 
     @torch.no_grad()
     def adapt(self, X: Tensor, *, online: bool = False) -> None:
         """Fit the new domain's statistics.
+
+        Until it has six matrices, the statistics from training make up the rest.
 
         Args:
             X: its unlabelled matrices, ``(..., n, n)``.
@@ -305,16 +347,22 @@ class DomainBatchNorm(RunningStatistics):
                 they arrive. Otherwise X starts another new domain.
         """
         riemann, X = METRICS["riemann"], self._flatten(X)
-        earlier = int(self.num_adapted) if online else 0
-        mean, rate, variance = checked_mean(X), X.new_tensor(len(X) / (earlier + len(X))), 0.0
-        if earlier:
+        mean, n_seen = checked_mean(X), int(self.num_adapted) if online else 0
+        if not online:
+            self._average_known_domains()
+        rate, variance = online_rate(n_seen, len(X)), self.running_var[-1].to(X.dtype)
+        earlier = variance
+        # An untrained layer has no prior: its identity is in no unit.
+        if not self.num_batches_tracked.any():
+            rate, earlier = len(X) / (n_seen + len(X)), variance * (n_seen > 1)
+        if rate < 1:
             previous = self.running_mean[-1].to(X.dtype)
-            mean = riemann.geodesic(previous, mean, rate)
-            drift = riemann.squared_distance(previous, mean)
-            variance = float((1 - rate) * (self.running_var[-1] + drift))
-        self.running_var[-1] = variance + rate * riemann.squared_distance(X, mean).mean()
-        self.running_mean[-1] = mean
-        self.num_adapted.fill_(earlier + len(X))
+            mean = riemann.geodesic(previous, mean, X.new_tensor(rate))
+            earlier = earlier + riemann.squared_distance(previous, mean)
+        if rate < 1 or (X[0] != X).any():
+            variance = earlier.lerp(riemann.squared_distance(X, mean).mean(), rate)
+        self.running_mean[-1], self.running_var[-1] = mean, variance
+        self.num_adapted.fill_(n_seen + len(X))
 
     def extra_repr(self) -> str:
         return f"{self.num_features}, n_domains={self.n_domains}, momentum={self.momentum}"

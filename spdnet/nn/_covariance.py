@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from spdnet.nn._shapes import as_matrices
+from spdnet.nn._shapes import as_matrices, as_signals
 from spdnet.signal import check_estimator, covariance, shrink
 
 
@@ -25,7 +25,7 @@ class Covariance(nn.Module):
         self.estimator = estimator
 
     def forward(self, X: Tensor) -> Tensor:
-        return covariance(X, self.estimator)
+        return covariance(as_signals(X) if isinstance(X, Tensor) else X, self.estimator)
 
     def extra_repr(self) -> str:
         return repr(self.estimator)
