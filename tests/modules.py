@@ -18,6 +18,11 @@ def _signals(batch, dtype):
     return torch.randn(batch, 4, 24, generator=torch.Generator().manual_seed(0)).to(dtype)
 
 
+class _RealWavelets(nn.WaveletConv):
+    def forward(self, X):
+        return torch.view_as_real(super().forward(X))
+
+
 LAYERS = {
     "Covariance": (nn.Covariance, _signals),
     "Covariance-lwf": (lambda: nn.Covariance("lwf"), _signals),
@@ -37,6 +42,11 @@ LAYERS = {
         _matrices(),
     ),
     "DomainBatchNorm": (lambda: nn.DomainBatchNorm(4), _matrices()),
+    "LieBatchNorm": (lambda: nn.LieBatchNorm(4, theta=0.5, beta=0.1), _matrices()),
+    "LieBatchNorm-logeuclid": (lambda: nn.LieBatchNorm(4, "logeuclid"), _matrices()),
+    # It draws its mask, but drops nothing, so that two calls can be compared.
+    "SPDDropout": (lambda: nn.SPDDropout(1e-12), _matrices()),
+    "WaveletConv": (lambda: _RealWavelets([4, 9], 32, duration=0.25, stride=2), _signals),
     "DiagonalAJD": (lambda: nn.DiagonalAJD(4), _matrices()),
 }
 NETWORKS = {
@@ -45,9 +55,14 @@ NETWORKS = {
     "TensorCSPNet": (lambda: models.TensorCSPNet(4, 2, n_bands=3, n_windows=2), _matrices(2, 3)),
     "GraphCSPNet": (lambda: models.GraphCSPNet(4, 2, NODES), _matrices(3)),
     "TSMNet": (lambda: models.TSMNet(4, 2, kernel_size=5, n_spatial=6, n_features=3), _signals),
+    "EEGSPDNet": (lambda: models.EEGSPDNet(4, 2, n_filters=2, kernel_size=5, dims=(3,)), _signals),
+    "Green": (lambda: models.Green(4, 2, 12, frequencies=2, dims=(3,), dropout=0), _signals),
+    "MAtt": (lambda: models.MAtt(4, 2, n_patches=2, n_filters=4, kernel_size=3), _signals),
+    "PhaseSPDNet": (lambda: models.PhaseSPDNet(4, 2, order=2, n_features=3), _signals),
     "DiagonalNet": (lambda: models.DiagonalNet(4, 2), _matrices()),
 }
 MODULES = LAYERS | NETWORKS
+TAKE_SIGNALS = [name for name, (_, draw) in MODULES.items() if draw is _signals]
 
 
 class Witness(TorchDispatchMode):

@@ -3,10 +3,25 @@
 from spdnet._core.pickles import publish
 from spdnet.models._cspnets import GraphCSPNet, TensorCSPNet
 from spdnet.models._diagonal_net import DiagonalNet
+from spdnet.models._eegspdnet import EEGSPDNet
+from spdnet.models._green import Green
+from spdnet.models._matt import MAtt
+from spdnet.models._phase_spdnet import PhaseSPDNet
 from spdnet.models._spdnet import SPDNet
 from spdnet.models._tsmnet import TSMNet
 from spdnet.models._warm_start import warm_start
 
-__all__ = ["DiagonalNet", "GraphCSPNet", "SPDNet", "TSMNet", "TensorCSPNet", "warm_start"]
+__all__ = [
+    "DiagonalNet",
+    "EEGSPDNet",
+    "GraphCSPNet",
+    "Green",
+    "MAtt",
+    "PhaseSPDNet",
+    "SPDNet",
+    "TSMNet",
+    "TensorCSPNet",
+    "warm_start",
+]
 
 publish(__name__)

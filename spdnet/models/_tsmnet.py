@@ -1,7 +1,10 @@
+import math
+
 import torch
 from torch import Tensor, nn
 
 from spdnet.linalg import correlate, product
+from spdnet.models._filter_start import band_edges, band_pass_filters, spatial_filters
 from spdnet.nn import (
     BiMap,
     Covariance,
@@ -58,6 +61,30 @@ class TSMNet(nn.Module):
         self.pool = nn.Sequential(Covariance(), ReEig())
         self.norm = DomainBatchNorm(size, n_domains)
         self.head = nn.Sequential(Vectorize(), Linear(size * (size + 1) // 2, n_outputs))
+
+    @torch.no_grad()
+    def initialize(self, X: Tensor, y: Tensor | None = None) -> None:
+        """Start the temporal filters as a bank of band-passes that covers the trials' spectrum.
+
+        The spatial ones start as each band's common spatial patterns. With ``kernel_size=1``, for
+        trials that are filtered already, all stay random.
+
+        Args:
+            X: the training trials, ``(N, n_chans, times)``.
+            y: their class indices ``(N,)``. Without, principal components stand in.
+        """
+        if self.kernel_size == 1:
+            return
+        X, (n_spatial, n_bands) = as_signals(X, self.n_chans), self.spatial.weight.shape[:2]
+        bank = band_pass_filters(band_edges(X, n_bands), self.kernel_size)
+        filters = spatial_filters(X, y, bank, min(math.ceil(n_spatial / n_bands), self.n_chans))
+        rows = (filters.unsqueeze(1) * torch.eye(n_bands).unsqueeze(-1)).flatten(0, 1)[:n_spatial]
+        self.temporal.weight[:, 0, 0].copy_(bank)
+        self.spatial.weight[: len(rows), :, :, 0].copy_(rows)
+        self.bimap.weight.copy_(torch.eye(*self.bimap.weight.shape))
+
+    def _impulse_responses(self) -> Tensor:
+        return self.temporal.weight.flatten(1)
 
     def _covariances(self, X: Tensor) -> Tensor:
         before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2

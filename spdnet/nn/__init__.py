@@ -3,12 +3,14 @@
 from spdnet._core.pickles import publish
 from spdnet.nn._batch_norm import DomainBatchNorm, RiemannianBatchNorm, RunningStatistics
 from spdnet.nn._bimap import BiMap
-from spdnet.nn._covariance import Covariance, Shrinkage
+from spdnet.nn._covariance import Covariance, Shrinkage, SPDDropout
 from spdnet.nn._diagonal_ajd import DiagonalAJD
-from spdnet.nn._head import Linear, Vectorize
+from spdnet.nn._head import FeatureNorm, Linear, Vectorize
+from spdnet.nn._lie_batch_norm import LieBatchNorm
 from spdnet.nn._manifolds import ManifoldModule, spd_parameter, stiefel_parameter
 from spdnet.nn._shapes import as_matrices, as_signals, check_sizes
 from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
+from spdnet.nn._temporal import WaveletConv, convolve, delayed_copies
 
 __all__ = [
     "BiMap",
@@ -16,12 +18,15 @@ __all__ = [
     "DiagonalAJD",
     "DomainBatchNorm",
     "ExpEig",
+    "LieBatchNorm",
     "LogEig",
     "NewtonSchulzSqrt",
     "ReEig",
     "RiemannianBatchNorm",
+    "SPDDropout",
     "Shrinkage",
     "Vectorize",
+    "WaveletConv",
 ]
 
 publish(__name__)

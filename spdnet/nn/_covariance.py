@@ -1,7 +1,9 @@
-"""Layers that lead from signals to positive definite matrices."""
+"""Layers that estimate covariances and regularize them."""
 
+import torch
 from torch import Tensor, nn
 
+from spdnet.linalg import mean_eigenvalue
 from spdnet.nn._shapes import as_matrices, as_signals
 from spdnet.signal import check_estimator, covariance, shrink
 
@@ -54,3 +56,38 @@ class Shrinkage(nn.Module):
 
     def extra_repr(self) -> str:
         return str(self.amount)
+
+
+class SPDDropout(nn.Module):
+    """In training, drops whole channels from each matrix ``(..., n, n)``, which stays definite.
+
+    A dropped channel's row and column become zero, but for a small variance. From Wilson et al.,
+    "Deep Riemannian networks for end-to-end EEG decoding", 2025.
+
+    Args:
+        p: the probability of dropping a channel, in [0, 1).
+        floor: the variance that it is left with, as a share of X's mean eigenvalue.
+        rescale: divide the result by 1 − p, which keeps the expected variances.
+
+    >>> Y = SPDDropout(0.5)(torch.eye(100))
+    >>> Y.diagonal().round(decimals=2).unique()
+    tensor([0., 2.])
+    """
+
+    def __init__(self, p: float = 0.5, *, floor: float = 1e-4, rescale: bool = True) -> None:
+        super().__init__()
+        if not (0 <= p < 1 and floor > 0):
+            raise ValueError(f"p must lie in [0, 1) and the floor above 0, got {p} and {floor}.")
+        self.p, self.floor, self.rescale = p, floor, rescale
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = as_matrices(X)
+        if not self.training or self.p == 0:
+            return X
+        is_kept = torch.rand(X.shape[:-1], device=X.device) >= self.p
+        rest = (self.floor * mean_eigenvalue(X).unsqueeze(-1) * ~is_kept).diag_embed()
+        Y = torch.where(is_kept.unsqueeze(-1) & is_kept.unsqueeze(-2), X, rest)
+        return Y / (1 - self.p) if self.rescale else Y
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, floor={self.floor}, rescale={self.rescale}"

@@ -20,24 +20,24 @@ def as_signals(X: Tensor, n_chans: int | None = None, min_times: int = 1) -> Ten
     """X in float32 or float64, if it holds signals (..., n_chans, at least min_times)."""
     if not isinstance(X, Tensor):
         raise TypeError(f"Expected a torch.Tensor, got {type(X).__name__}: use torch.as_tensor.")
-    if X.ndim < 2 or (n_chans is not None and X.shape[-2] != n_chans) or X.shape[-1] < min_times:
-        times = "times" if min_times == 1 else f"at least {min_times} times"
-        raise ValueError(
-            f"Expected signals of shape (..., {n_chans or 'channels'}, {times}), "
-            f"got {tuple(X.shape)}."
-        )
     if _are_covariances(X):
         raise ValueError(
             f"Expected signals (..., channels, times), but the input {tuple(X.shape)} is "
             "symmetric: these are covariances. Give the trials that they were computed from, "
             "or use a network that takes covariances, such as SPDNet."
         )
+    if X.ndim < 2 or (n_chans is not None and X.shape[-2] != n_chans) or X.shape[-1] < min_times:
+        times = "times" if min_times == 1 else f"at least {min_times} times"
+        raise ValueError(
+            f"Expected signals of shape (..., {n_chans or 'channels'}, {times}), "
+            f"got {tuple(X.shape)}."
+        )
     return promote(X)
 
 
 def _are_covariances(X: Tensor) -> bool:
     """The one look at values: nothing else tells covariances from square signals, a rare thing."""
-    if not can_read(X) or not 1 < X.shape[-1] == X.shape[-2]:
+    if X.ndim < 2 or not can_read(X) or not 1 < X.shape[-1] == X.shape[-2]:
         return False
     return bool(X.nan_to_num().any()) and holds_covariances(X.reshape(-1, *X.shape[-2:]))
 

@@ -115,9 +115,52 @@ def test_adapting_at_once_and_as_trials_arrive():
         (lambda: nn.Shrinkage(2), "between 0 and 1"),
         (lambda: nn.Covariance("mcd"), "mcd"),
         (lambda: nn.RiemannianBatchNorm(3, momentum=0), "momentum"),
+        (lambda: nn.LieBatchNorm(3, "euclid"), "logchol"),
+        (lambda: nn.LieBatchNorm(3, beta=-0.5), "beta"),
+        (lambda: nn.SPDDropout(1), "p must"),
+        (lambda: nn.WaveletConv([10, 60], 100), "half the sampling rate"),
         (lambda: nn.DomainBatchNorm(2)(torch.eye(2).expand(3, 2, 2), torch.zeros(2)), "each trial"),
     ],
 )
 def test_bad_arguments_are_named(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+@pytest.mark.parametrize(
+    ("metric", "name"), [("riemann", "AIM"), ("logeuclid", "LEM"), ("logchol", "LCM")]
+)
+@pytest.mark.parametrize("options", [{}, {"theta": 0.5, "alpha": 2.0, "beta": -0.1}])
+def test_lie_batch_norm_agrees_with_spd_learn(metric, name, options):
+    ours = nn.LieBatchNorm(4, metric, dtype=torch.float64, **options)
+    theirs = peer.SPDBatchNormLie(4, name, congruence="eig", dtype=torch.float64, **options)
+    bias, theta = random_spd(n=4, cond=3, seed=1), ours.theta
+    theirs.bias, ours.bias.data = bias[None], torch.tensor(theta * logm(bias.numpy()))
+    if metric == "logchol":
+        L = torch.linalg.cholesky(torch.tensor(powm(bias.numpy(), theta)))
+        ours.bias.data = L.tril(-1) + L.diagonal().log().diag()
+    # Our first batch replaces the running statistics.
+    for theirs.momentum, X in zip((1.0, 0.1), random_spd(2, 9, n=4), strict=True):
+        assert_close(ours(X), theirs(X))
+    assert_close(ours.eval()(X), theirs.eval()(X))
+
+
+def test_spd_dropout_drops_whole_channels_and_stays_definite():
+    X, layer = 1e-10 * random_spd(2000, n=4), nn.SPDDropout(0.3)
+    Y = layer(X)
+    kept = Y.diagonal(dim1=1, dim2=2) > X.diagonal(dim1=1, dim2=2)
+    assert kept.double().mean().item() == pytest.approx(0.7, abs=0.02)
+    rest = 1e-4 * torch.linalg.eigvalsh(X).mean(-1, keepdim=True) * ~kept
+    expected = (X * kept[:, None] * kept[..., None] + rest.diag_embed()) / 0.7
+    assert relative_error(Y, expected) < 1e-12
+    assert torch.linalg.eigvalsh(Y).min() > 0
+    assert torch.equal(layer.eval()(X), X)
+
+
+def test_feature_norm_is_torchs_batch_norm_and_survives_bad_batches():
+    layer, X = nn.FeatureNorm(3), 5 + torch.randn(20, 3)
+    expected = torch.nn.BatchNorm1d(3)(X)
+    assert_close(layer(X), expected)
+    for bad in (X * torch.nan, X[:1], X[:1].expand(4, 3)):
+        layer(bad)
+    assert_close(layer.eval()(X), expected)

@@ -14,6 +14,8 @@ from spdnet import models, nn
 NORMS = {
     "mean": lambda: nn.RiemannianBatchNorm(4),
     "variance": lambda: nn.RiemannianBatchNorm(4, scale_variance=True),
+    "lie": lambda: nn.LieBatchNorm(4, theta=0.5),
+    "lie-logeuclid": lambda: nn.LieBatchNorm(4, "logeuclid"),
     "domain": lambda: nn.DomainBatchNorm(4),
 }
 every_norm = pytest.mark.parametrize("make", NORMS.values(), ids=NORMS)
@@ -98,11 +100,15 @@ def test_adapting_to_copies_of_one_trial_keeps_the_variance():
     assert layer.running_var[-1] == 1
 
 
-@pytest.mark.parametrize("make", [nn.Covariance, lambda: models.TSMNet(16, 2)])
-def test_covariances_are_not_taken_for_signals(make):
+@pytest.mark.parametrize(
+    "name", ["Covariance", "TSMNet", "EEGSPDNet", "Green", "MAtt", "PhaseSPDNet"]
+)
+@pytest.mark.parametrize("n_chans", [3, 30])
+def test_covariances_are_not_taken_for_signals(name, n_chans):
+    module = nn.Covariance() if name == "Covariance" else getattr(models, name)(n_chans, 2)
     with pytest.raises(ValueError, match="these are covariances"):
-        make()(random_spd(8, n=16))
-    assert make()(torch.randn(8, 16, 16)).isfinite().all()
+        module(random_spd(8, n=n_chans))
+    assert module(torch.randn(8, n_chans, 30)).isfinite().all()
 
 
 @pytest.mark.parametrize("make", [lambda: nn.BiMap(4, 3), lambda: nn.DiagonalAJD(4)])

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import spdnet
 from helpers import with_spectrum
-from modules import LAYERS, MODULES, NETWORKS, build, output_and_gradients
+from modules import LAYERS, MODULES, NETWORKS, TAKE_SIGNALS, build, output_and_gradients
 from spdnet.linalg import backend
 
 every_module = pytest.mark.parametrize("name", MODULES)
@@ -45,7 +45,7 @@ def test_gradcheck(name, training):
     check_gradients(module.train(training), X)
 
 
-@pytest.mark.parametrize("name", [name for name in LAYERS if "Covariance" not in name])
+@pytest.mark.parametrize("name", [name for name in LAYERS if name not in TAKE_SIGNALS])
 @pytest.mark.parametrize("values", [(1, 1, 1, 1), (0.5, 0.5, 2, 2), (0.5, 1, 1 + 1e-7, 2)])
 def test_gradcheck_at_repeated_eigenvalues(name, values):
     module, X = build(name)
@@ -88,7 +88,9 @@ def test_any_leading_axes(name):
     assert_close(module(X[0]), flat[0])
 
 
-@pytest.mark.parametrize("name", [name for name in MODULES if "Covariance" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in MODULES if name not in {*LAYERS} & {*TAKE_SIGNALS}]
+)
 def test_a_wrong_shape_is_named(name):
     module, X = build(name)
     with pytest.raises(ValueError, match=r"got \(6, .*3, "):

@@ -68,7 +68,7 @@ def test_export_with_a_dynamic_batch(name):
 def test_vmap_of_grad(name, training):
     module, X = build(name, batch=8)
     groups = X.unflatten(0, (2, 4))
-    found = vmap(grad(lambda x: module.train(training)(x).sin().sum()))(groups)
+    found = vmap(grad(lambda x: module.train(training)(x).sin().sum()), randomness="same")(groups)
     assert_close(list(found), [output_and_gradients(copy.deepcopy(module), x)[1] for x in groups])
 
 

@@ -1,0 +1,11 @@
+# @package _global_
+model:
+  name: green
+  frequencies: 10  # how many wavelets to spread over the trials' spectrum, or a list in Hz
+  duration: 0.5    # of the wavelets, in seconds
+  shrinkage: 0.05  # where the learnt amount starts
+  dims: []         # a BiMap for each size
+  hidden: [8]
+  dropout: 0.5
+preprocessing:
+  recenter: pooled

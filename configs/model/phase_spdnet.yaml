@@ -1,0 +1,8 @@
+# @package _global_
+model:
+  name: phase_spdnet
+  order: 4          # delayed copies of each trial
+  lag: 2            # samples from one to the next
+  n_features: null  # half of channels × order, but not below 16
+preprocessing:
+  recenter: pooled
