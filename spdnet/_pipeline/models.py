@@ -96,6 +96,10 @@ MODELS = {
     "tensor_cspnet": _network("TensorCSPNet", "windows, bands", "n_windows", "n_bands"),
     "graph_cspnet": _network("GraphCSPNet", "nodes", "nodes", initializes=True),
     "tsmnet": _network("TSMNet", "signals", "n_domains", adapts=True, takes_domain=True),
+    "eegspdnet": _network("EEGSPDNet", "signals", initializes=True),
+    "green": _network("Green", "signals", "sfreq", initializes=True),
+    "matt": _network("MAtt", "signals", initializes=True),
+    "phase_spdnet": _network("PhaseSPDNet", "signals"),
     "diagonal_net": _network(
         "DiagonalNet", "matrices", "n_bands", initializes=True, has_penalty=True
     ),

@@ -48,7 +48,7 @@ def test_cfg_job_prints_the_config_and_writes_nothing(verb, tmp_path):
 
 
 def test_every_model_has_a_config():
-    assert choices("model") == sorted(MODELS) and len(MODELS) == 16
+    assert choices("model") == sorted(MODELS) and len(MODELS) >= 20
 
 
 @pytest.mark.parametrize(("model", "paradigm"), [("tsmnet", "motor_imagery"), ("csp", "ssvep")])
