@@ -1,5 +1,6 @@
 """What depends on the kind of target: its coding, the loss, the outputs and their scores."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -16,7 +17,8 @@ class Classification:
 
     names: np.ndarray
     name: ClassVar[str] = "classification"
-    #: The first one sums a run up.
+    has_classes: ClassVar[bool] = True
+    #: Each with its range. The first one sums a run up.
     scores: ClassVar[dict[str, tuple[float, float]]] = {
         "accuracy": (0, 1),
         "balanced_accuracy": (0, 1),
@@ -89,4 +91,54 @@ def _area(is_positive: np.ndarray, values: np.ndarray) -> float:
     return float(np.mean(below) / len(negatives))
 
 
-Task = Classification
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Targets are ``(N, len(names))``. A model learns them standardized; its pipeline undoes it."""
+
+    names: np.ndarray
+    name: ClassVar[str] = "regression"
+    has_classes: ClassVar[bool] = False
+    scores: ClassVar[dict[str, tuple[float, float]]] = {"r2": (-math.inf, 1), "mae": (0, math.inf)}
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> Self:
+        count = math.prod(y.shape[1:])
+        return cls(np.array([f"target_{k}" for k in range(count)] if count > 1 else ["target"]))
+
+    def encode(self, y: np.ndarray) -> Tensor:
+        return torch.tensor(y, dtype=torch.float64).reshape(len(y), -1)
+
+    def weights(self, y: Tensor, balances: bool) -> Tensor:
+        return torch.ones(len(y), dtype=torch.float64)
+
+    def losses(self, outputs: Tensor, y: Tensor, smoothing: float) -> Tensor:
+        return (outputs - y).square().mean(-1)
+
+    def monitor(self, outputs: Tensor, y: Tensor) -> dict[str, float]:
+        return {"val_r2": self.score(y.numpy(force=True), outputs.numpy(force=True))["r2"] or 0.0}
+
+    def values(self, outputs: Tensor) -> Tensor:
+        return outputs
+
+    def decide(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs[:, 0] if len(self.names) == 1 else outputs
+
+    def columns(self, y: np.ndarray, outputs: np.ndarray) -> dict[str, Any]:
+        true = zip(self.names, y.reshape(len(y), -1).T, strict=True)
+        predicted = zip(self.names.tolist(), outputs.T, strict=True)
+        return {f"true_{name}": values for name, values in true} | dict(predicted)
+
+    def score(self, y: np.ndarray, outputs: np.ndarray) -> Scores:
+        """Means over the targets. R² leaves out those that do not vary, and is None if none do."""
+        y = y.reshape(len(y), -1).astype(float)
+        errors, varies = outputs - y, np.ptp(y, axis=0) > 0
+        unexplained = np.square(errors).mean(0)[varies] / y.var(0)[varies]
+        r2 = float(1 - unexplained.mean()) if varies.any() else None
+        return {"r2": r2, "mae": float(np.abs(errors).mean())}
+
+    def chance(self, y: np.ndarray) -> dict[str, float]:
+        return {"r2": 0.0, "mae": float(np.abs(y - np.median(y, axis=0)).mean())}
+
+
+Task = Classification | Regression
+TASKS: dict[str, type[Task]] = {task.name: task for task in (Classification, Regression)}
