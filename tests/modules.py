@@ -41,6 +41,10 @@ LAYERS = {
         lambda: nn.RiemannianBatchNorm(4, scale_variance=True),
         _matrices(),
     ),
+    "Sequential": (
+        lambda: nn.Sequential(nn.BiMap(4, 3), nn.ReEig(0.6), nn.LogEig(), nn.Vectorize()),
+        _matrices(),
+    ),
     "DomainBatchNorm": (lambda: nn.DomainBatchNorm(4), _matrices()),
     "LieBatchNorm": (lambda: nn.LieBatchNorm(4, theta=0.5, beta=0.1), _matrices()),
     "LieBatchNorm-logeuclid": (lambda: nn.LieBatchNorm(4, "logeuclid"), _matrices()),

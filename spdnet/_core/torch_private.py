@@ -15,7 +15,6 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
 has_storage: Callable[[Tensor], bool] = torch._C._has_storage
-is_any_autocast_enabled = torch._C._is_any_autocast_enabled
 #: Whether vmap, grad or another transform of ``torch.func`` is at work.
 is_transformed = torch._C._are_functorch_transforms_active
 foreach_add_ = torch._foreach_add_
@@ -32,6 +31,17 @@ def is_traced() -> bool:
         or is_transformed()
         or torch._C._len_torch_dispatch_stack() > 0
         or torch._C._get_tracing_state() is not None
+    )
+
+
+def has_hooks(layer: torch.nn.Module) -> bool:
+    """Whether calling the layer would run a hook, of its own or for all modules."""
+    return bool(
+        layer._forward_hooks
+        or layer._forward_pre_hooks
+        or layer._backward_hooks
+        or layer._backward_pre_hooks
+        or torch.nn.modules.module._has_any_global_hook()
     )
 
 

@@ -70,6 +70,16 @@ def uses_kernel(X: Tensor, any_batch: bool = False) -> bool:
     return any_batch or is_traced() or X.numel() >= _smallest_batch(n) * n * n
 
 
+def lanes_pay(count: int, n: int, small: int) -> bool:
+    """Whether a fused CPU pass should decompose ``count`` matrices of size n.
+
+    Up to a size that is ``small``, it saves more Python than its idle lanes cost.
+    """
+    return (
+        n <= small or _choice.name == "simd" or (n <= _LARGEST_SIZE and count >= _smallest_batch(n))
+    )
+
+
 def _smallest_batch(n: int) -> float:
     """The LAPACK calls that take as long as one block of lanes and its launch, as measured."""
     return 2 + n / 20 + 700 / n**2

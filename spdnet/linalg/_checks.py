@@ -54,7 +54,7 @@ def _measure(X: Tensor, definite: bool) -> Tensor:
     from spdnet.linalg import _kernels
 
     rows = X.new_empty(2 + definite, X.numel() // n**2)
-    _kernels.measure(X, None, *(*rows.unbind(), None)[:3])
+    _kernels.measuring(X).launch(X.contiguous(), None, *(*rows.unbind(), None)[:3])
     return rows
 
 
@@ -86,7 +86,7 @@ def may_fall_below(X: Tensor, floor: Tensor) -> Tensor:
     from spdnet.linalg import _kernels
 
     pivots = X.new_empty(len(X))
-    _kernels.measure(X, floor.to(X.dtype).contiguous(), None, None, pivots)
+    _kernels.measuring(X).launch(X.contiguous(), floor.to(X.dtype).contiguous(), None, None, pivots)
     return pivots <= _smallest_pivot(X)
 
 

@@ -30,7 +30,7 @@ def _solve(X: Tensor, with_vectors: bool) -> Any:
         raise ValueError(f"Expected square float32 or float64 matrices, got {X.dtype} {X.shape}.")
     result = _allocate(X, with_vectors)
     values, vectors = result if with_vectors else (result, None)
-    _kernels.solve(X, values, vectors)
+    _kernels.solving(X).launch(X.contiguous(), values, vectors)
     return result
 
 

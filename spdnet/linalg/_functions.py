@@ -77,9 +77,10 @@ def squared_log_norm(X: Tensor) -> Tensor:
     return _spectral.lift_rounding(eigenvalues(X)).log().square().sum(-1)
 
 
-def cholesky(X: Tensor) -> Tensor:
+def cholesky(X: Tensor, or_nan: bool = False) -> Tensor:
     """The lower factor L of X = L Lᵀ, without the check that would stall a GPU."""
-    return torch.linalg.cholesky_ex(symmetrize(X)).L
+    L, failure = torch.linalg.cholesky_ex(symmetrize(X))
+    return L.masked_fill((failure > 0)[..., None, None], torch.nan) if or_nan else L
 
 
 def invert_lower(L: Tensor) -> Tensor:

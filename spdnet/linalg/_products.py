@@ -1,6 +1,7 @@
 """Matrix products at full precision, and the small formulas built on them."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import lru_cache, reduce
 from typing import Any
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from spdnet._core.torch_private import (
     constant_when_compiled,
-    is_any_autocast_enabled,
     is_traced,
     matmul_precision,
 )
@@ -63,7 +63,7 @@ def product(*factors: Tensor) -> Tensor:
         if rounds_products(device_type):
             # Unlike switching the global flag, this also protects the backward pass.
             return reduce(torch.matmul, [factor.double() for factor in factors]).float()
-        if is_any_autocast_enabled() and not first.is_meta:
+        if not first.is_meta and torch.is_autocast_enabled(device_type):
             return reduce(_multiply_exactly, factors)
     return reduce(torch.matmul, factors)
 
@@ -126,20 +126,28 @@ def mean_eigenvalue(X: Tensor) -> Tensor:
 def _make_triangle(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     rows, columns = torch.triu_indices(n, n, device=device)
     on_diagonal = (rows == columns).to(dtype)
-    return rows, columns, rows * n + columns, on_diagonal + (1 - on_diagonal) * math.sqrt(2)
+    return rows * n + columns, on_diagonal + (1 - on_diagonal) * math.sqrt(2)
 
 
-_kept_triangle = lru_cache(maxsize=32)(torch.inference_mode(False)(_make_triangle))
+def _make_square(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    axis = torch.arange(n, device=device)
+    row, column = torch.minimum(axis[:, None], axis), torch.maximum(axis[:, None], axis)
+    positions = (row * n - row * (row + 1) // 2 + column).flatten()
+    return positions, 1 / _make_triangle(n, dtype, device)[1][positions]
 
 
-def _triangle(n: int, like: Tensor) -> tuple[Tensor, ...]:
-    """Rows, columns, flat positions and weights of the upper triangle, row by row."""
-    return (_make_triangle if is_traced() else _kept_triangle)(n, like.dtype, like.device)
+def _kept(make: Callable[..., Any]) -> Callable[[int, Tensor], tuple[Tensor, Tensor]]:
+    kept = lru_cache(maxsize=32)(torch.inference_mode(False)(make))
+    return lambda n, like: (make if is_traced() else kept)(n, like.dtype, like.device)
+
+
+#: For each entry of the vector, its flat position in the matrix and its weight; and the reverse.
+triangle_positions, square_positions = _kept(_make_triangle), _kept(_make_square)
 
 
 def vectorize(X: Tensor) -> Tensor:
     """The upper triangle, with off-diagonals times √2 so that it has X's Frobenius norm."""
-    _, _, positions, weights = _triangle(X.shape[-1], X)
+    positions, weights = triangle_positions(X.shape[-1], X)
     if is_traced():
         return X.flatten(-2).index_select(-1, positions) * weights
     # On the last axis, gather is several times faster than index_select.
@@ -152,7 +160,5 @@ def unvectorize(v: Tensor) -> Tensor:
     n = (math.isqrt(8 * length + 1) - 1) // 2
     if n * (n + 1) // 2 != length:
         raise ValueError(f"Expected vectors of length n(n + 1)/2, got shape {tuple(v.shape)}.")
-    rows, columns, _, weights = _triangle(n, v)
-    position = rows.new_zeros(n, n)
-    position[rows, columns] = position[columns, rows] = torch.arange(length, device=v.device)
-    return (v / weights)[..., position]
+    positions, weights = square_positions(n, v)
+    return (v[..., positions] * weights).reshape(*v.shape[:-1], n, n)

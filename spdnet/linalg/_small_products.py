@@ -39,7 +39,7 @@ class _Layout(NamedTuple):
     scratch: tuple[int, int]
 
 
-def _batch_shape(*shapes: Shape) -> Shape | None:
+def batch_shape(*shapes: Shape) -> Shape | None:
     """What the leading axes broadcast to, if they do."""
     batch = [1] * (max(map(len, shapes)) - 2)
     for shape in shapes:
@@ -60,7 +60,7 @@ def _is_worth_a_kernel(itemsize: int, *shapes: Shape) -> bool:
         return False
     if any(shape[-2] < 4 or shape[-2] * shape[-1] > _MOST_ENTRIES for shape in shapes):
         return False
-    if math.prod(_batch_shape(*shapes) or [0]) < _FEWEST_MATRICES:
+    if math.prod(batch_shape(*shapes) or [0]) < _FEWEST_MATRICES:
         return False
     from spdnet.linalg import _kernels
 
@@ -80,10 +80,10 @@ def _batch_axes(batch: Shape, order: Sequence[int], *operands: Form | None) -> S
 
 
 @lru_cache(maxsize=1024)
-def _chain_layout(factors: tuple[Form, ...], like: Shape | None, mirror: bool) -> _Layout:
+def chain_layout(factors: tuple[Form, ...], like: Shape | None, mirror: bool) -> _Layout:
     """For two or three factors, summed over the axes along which shape ``like`` is broadcast."""
     A, (B, C) = factors[0] if len(factors) == 3 else None, factors[-2:]
-    batch = _batch_shape(*(shape for shape, _ in factors)) or ()
+    batch = batch_shape(*(shape for shape, _ in factors)) or ()
     kept = batch if like is None else (*[1] * (len(batch) + 2 - len(like)), *like[:-2])
     order = sorted(range(len(batch)), key=lambda axis: kept[axis] != batch[axis])
     count = math.prod(kept)
@@ -109,12 +109,12 @@ def suits_kernel(*factors: Tensor) -> bool:
     return (
         last.dtype in (torch.float32, torch.float64)
         and not in_forward_mode()
-        and all(factor.dtype == last.dtype and _is_plain(factor) for factor in factors)
+        and all(factor.dtype == last.dtype and is_plain(factor) for factor in factors)
         and _is_worth_a_kernel(last.itemsize, *[factor.shape for factor in factors])
     )
 
 
-def _is_plain(X: Tensor) -> bool:
+def is_plain(X: Tensor) -> bool:
     is_ordinary = type(X) is Tensor or isinstance(X, torch.nn.Parameter)
     return is_ordinary and X.is_cpu and has_storage(X)
 
@@ -136,10 +136,10 @@ def _run_chain(
     if C.stride(-1) != 1 and (mirror or C.stride(-2) != 1):
         C = C.contiguous()
     forms = tuple([(X.shape, X.stride()) for X in (*left, C)])
-    layout = _chain_layout(forms, None if like is None else like.shape, mirror)
+    layout = chain_layout(forms, None if like is None else like.shape, mirror)
     out, A = C.new_empty(layout.shape), left[0] if len(left) == 2 else None
-    tensors = out, A, left[-1], C, halfway
-    _kernels.launch(_kernels.chain, layout.runs, layout.sizes, layout.scratch, *tensors)
+    work = _kernels.Work(_kernels.multiply, layout.runs, layout.sizes, layout.scratch)
+    work.launch(out, A, left[-1], C, halfway)
     out = out.sum(-3) if layout.parts > 1 else out
     return out if like is None or out.ndim == like.ndim else out.view(like.shape)
 
@@ -171,7 +171,7 @@ class _Product(torch.autograd.Function):
 class _Congruence(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, X: Tensor, W: Tensor) -> Tensor:
-        wants_W, batch = ctx.needs_input_grad[1], _batch_shape(X.shape, W.shape) or ()
+        wants_W, batch = ctx.needs_input_grad[1], batch_shape(X.shape, W.shape) or ()
         XW = X.new_empty(*batch, *W.shape[-2:]) if wants_W else None
         ctx.save_for_backward(X, W, XW)
         return _run_chain((W.mT, X, W), halfway=XW)
@@ -198,7 +198,7 @@ class Scatter(torch.autograd.Function):
         axes = _batch_axes(tuple(batch), range(len(batch)), (X.shape, X.stride()), None, None)
         sizes = [rows, columns, X.stride(-2), *axes]
         scratch = columns, 2 * rows * columns
-        _kernels.launch(_kernels.scatter, math.prod(batch), sizes, scratch, out, X)
+        _kernels.Work(_kernels.scatter, math.prod(batch), sizes, scratch).launch(out, X)
         return out
 
     @staticmethod

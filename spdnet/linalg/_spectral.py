@@ -56,10 +56,14 @@ def _weigh_power(G: Tensor, a: Tensor, b: Tensor, p: Tensor) -> Tensor:
     return G * lower.pow(p) / lower * ((p * gap.log1p()).expm1() / gap)
 
 
-def _weigh_floor(G: Tensor, a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
-    gap = a - b
-    slope = (torch.maximum(a, floor) - torch.maximum(b, floor)) / gap
-    return G * torch.where(gap == 0, (a > floor).to(G.dtype), slope)
+def weigh_floor(G: Tensor, values: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """K ∘ G for max(λ, floor), and the gradient of the floor (...)."""
+    floored, raised = values <= floor.unsqueeze(-1), torch.maximum(values, floor.unsqueeze(-1))
+    slope = (raised.unsqueeze(-1) - raised.unsqueeze(-2)).div_(
+        values.unsqueeze(-1) - values.unsqueeze(-2)
+    )
+    slope = slope.nan_to_num_(1.0).masked_fill_(floored.unsqueeze(-1) & floored.unsqueeze(-2), 0)
+    return G * slope, (G.diagonal(dim1=-2, dim2=-1) * floored).sum(-1)
 
 
 _SCALARS = {
@@ -88,6 +92,11 @@ def _arguments(name: str, values: Tensor, floor: Tensor | None) -> Tensor:
     return lift_rounding(values) if _SCALARS[name].needs_positive else values
 
 
+def evaluate(name: str, values: Tensor, p: Tensor | None = None) -> Tensor:
+    """f(Λ)."""
+    return _SCALARS[name].value(values, None if p is None else p.unsqueeze(-1))
+
+
 def weigh(name: str, G: Tensor, values: Tensor, p: Tensor | None = None) -> Tensor:
     """K ∘ G, for G given in the eigenbasis."""
     exponent = None if p is None else p[..., None, None]
@@ -100,8 +109,7 @@ class _Spectral(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
         name, _, _, arguments, vectors, _, p = inputs
-        exponent = None if p is None else p.unsqueeze(-1)
-        return compose(_SCALARS[name].value(arguments, exponent), vectors)
+        return compose(evaluate(name, arguments, p), vectors)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -120,10 +128,7 @@ class _Spectral(torch.autograd.Function):
             slopes = arguments.pow(p.unsqueeze(-1)) * arguments.log()
             p_grad = (rotated.diagonal(dim1=-2, dim2=-1) * slopes).sum(-1)
         if floor is not None:
-            floored = values <= floor.unsqueeze(-1)
-            floor_grad = (inner.diagonal(dim1=-2, dim2=-1) * floored).sum(-1)
-            a, b = values.unsqueeze(-1), values.unsqueeze(-2)
-            inner = _weigh_floor(inner, a, b, floor[..., None, None])
+            inner, floor_grad = weigh_floor(inner, values, floor)
         X_grad, floor_grad, p_grad = (
             None if gradient is None else forbid_second_derivative(gradient, X, floor, p)
             for gradient in (congruence(inner, vectors.mT), floor_grad, p_grad)

@@ -8,6 +8,7 @@ from spdnet.nn._diagonal_ajd import DiagonalAJD
 from spdnet.nn._head import FeatureNorm, Linear, Vectorize
 from spdnet.nn._lie_batch_norm import LieBatchNorm
 from spdnet.nn._manifolds import ManifoldModule, spd_parameter, stiefel_parameter
+from spdnet.nn._sequential import Sequential
 from spdnet.nn._shapes import as_matrices, as_signals, check_sizes
 from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
 from spdnet.nn._temporal import WaveletConv, convolve, delayed_copies
@@ -24,6 +25,7 @@ __all__ = [
     "ReEig",
     "RiemannianBatchNorm",
     "SPDDropout",
+    "Sequential",
     "Shrinkage",
     "Vectorize",
     "WaveletConv",

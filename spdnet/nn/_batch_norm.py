@@ -12,7 +12,21 @@ from spdnet._core.tensors import can_read
 from spdnet._core.torch_private import is_transformed
 from spdnet.geometry import METRICS, Groups, one_step_mean, rescale_logs, whiten
 from spdnet.geometry import mean as checked_mean
-from spdnet.linalg import congruence, exp, identity_like, invsqrt, log, product, symmetrize
+from spdnet.linalg import (
+    Floor,
+    Stage,
+    can_fuse,
+    congruence,
+    exp,
+    fuse,
+    identity_like,
+    invsqrt,
+    log,
+    product,
+    symmetrize,
+)
+from spdnet.nn import _stages
+from spdnet.nn._sequential import FusableLayer, Link, Shape
 from spdnet.nn._shapes import as_matrices, check_sizes
 
 # The momentum reaches its final value after this share of the epochs: 40 of 50 in the paper.
@@ -31,10 +45,13 @@ class _AllReduce(torch.autograd.Function):
         return _AllReduce.apply(gradient)
 
 
+def _is_shared(sync: bool) -> bool:
+    return sync and distributed.is_available() and distributed.is_initialized()
+
+
 def _sum_over_ranks(X: Tensor, enabled: bool) -> Tensor:
     """Lightning syncs only torch's own batch norms."""
-    is_shared = enabled and distributed.is_available() and distributed.is_initialized()
-    return _AllReduce.apply(X) if is_shared else X
+    return _AllReduce.apply(X) if _is_shared(enabled) else X
 
 
 class RunningStatistics(nn.Module):
@@ -105,7 +122,7 @@ class RunningStatistics(nn.Module):
             self.running_var.copy_(torch.where(moves, variance, self.running_var))
 
 
-class RiemannianBatchNorm(RunningStatistics):
+class RiemannianBatchNorm(FusableLayer, RunningStatistics):
     """X ↦ G^½ B^−½ X B^−½ G^½ for X ``(..., n, n)``, over all leading axes.
 
     B is the batch's mean in training, and the running mean R ← R #_momentum B in evaluation, where
@@ -155,7 +172,24 @@ class RiemannianBatchNorm(RunningStatistics):
         if self.spread is not None:
             nn.init.ones_(self.spread)
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _link(self, shape: Shape, like: Tensor) -> Link | None:
+        if self.spread is not None or shape[-1] != self.num_features:
+            return None
+        if not self.training:
+            return Link(
+                Stage(_stages.batch_norm, (self.bias,), (self.running_mean.clone(),)), shape
+            )
+        if _is_shared(self.sync):
+            return None
+        inertia = self.num_batches_tracked.clamp_max(1).to(like.dtype).mul_(1 - self.momentum)
+        stage = Stage(_stages.batch_norm, (self.bias,), (self.running_mean, inertia))
+        return Link(stage, shape, self._store)
+
+    def _store(self, mean: Tensor) -> None:
+        self.running_mean.copy_(mean)
+        self.num_batches_tracked.add_(1)
+
+    def _plain(self, X: Tensor) -> Tensor:
         shape, X = X.shape, self._flatten(X)
         bias_root = exp(symmetrize(self.bias.to(X.dtype)) / 2)
         if not self.training:
@@ -313,9 +347,8 @@ class DomainBatchNorm(RunningStatistics):
     def _centre_and_track(self, X: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         """The centred logs, and the variance of each one's domain."""
         groups = self._group(X, index)
-        (mean, sound), rate = one_step_mean(X, groups), self._rate(groups, self._epoch_momentum)
-        mean = self._blend_mean(mean, rate)
-        logs = log(congruence(sound, groups.spread_out(invsqrt(mean))))
+        rate = self._rate(groups, self._epoch_momentum)
+        logs, mean = self._centre_fused(X, groups, rate) or self._centre(X, groups, rate)
         variance, spread = groups.variance(logs)
         # Unless the mean has just jumped to it, even one matrix has a distance from it.
         spread = torch.where(rate < 1, variance.detach(), spread)
@@ -323,13 +356,37 @@ class DomainBatchNorm(RunningStatistics):
         self._track(mean, variance, rate)
         return torch.where(groups.is_sound, logs, X), groups.spread_out(variance)
 
+    def _centre(self, X: Tensor, groups: Groups, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """The logs of X whitened by the moved means, and those means."""
+        mean, sound = one_step_mean(X, groups)
+        mean = self._blend_mean(mean, rate)
+        return log(congruence(sound, groups.spread_out(invsqrt(mean)))), mean
+
+    def _centre_fused(
+        self, X: Tensor, groups: Groups, rate: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        if not can_fuse(X) or _is_shared(self.sync):
+            return None
+        present = groups.sizes.nonzero()[:, 0]
+        if not len(present):
+            return None
+        means, weights = self.running_mean.to(X.dtype), groups.weights[present]
+        constants = means[present], rate[present], weights, weights.mT.sign()
+        centre = Stage(_stages.centre_domains, (), constants)
+        result = fuse(X, [centre, Stage(_stages.logarithm, options=(Floor(),))])
+        return result and (result[0], means.index_copy(0, present, result[1][0]))
+
     @torch.no_grad()
     def _average_known_domains(self) -> None:
         if is_transformed():
             return
         means, is_known = self.running_mean[:-1], self.num_batches_tracked[:-1] > 0
-        groups = Groups(means, is_known.long() - 1, 1, lambda total: total)
-        mean, variance = one_step_mean(means, groups)[0], groups.average(self.running_var[:-1])
+        mean, variance = means, self.running_var[:-1]
+        if self.n_domains > 1:
+            groups = Groups(means, is_known.long() - 1, 1, lambda total: total)
+            stage = Stage(_stages.weighted_mean, (), (groups.weights,))
+            fused = fuse(means, [stage]) if can_fuse(means) else None
+            mean, variance = (fused or one_step_mean(means, groups))[0], groups.average(variance)
         any_known = is_known.any()
         self.running_mean[-1] = torch.where(any_known, mean[0], self.running_mean[-1])
         self.running_var[-1] = torch.where(any_known, variance[0], self.running_var[-1])

@@ -1,12 +1,14 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet.linalg import congruence, mean_eigenvalue, product
+from spdnet.linalg import Stage, congruence, mean_eigenvalue, product
+from spdnet.nn import _stages
 from spdnet.nn._manifolds import ManifoldModule, init_orthonormal, stiefel_parameter
+from spdnet.nn._sequential import FusableLayer, Link, Shape
 from spdnet.nn._shapes import as_matrices, check_sizes
 
 
-class BiMap(ManifoldModule):
+class BiMap(FusableLayer, ManifoldModule):
     """X ↦ Wᵀ X W, from ``(..., in, in)`` to ``(..., out, out)``: learnt spatial filters.
 
     To widen, X is first embedded as blockdiag(X, sI), where s is X's mean eigenvalue, so that units
@@ -51,7 +53,13 @@ class BiMap(ManifoldModule):
         """Draw new orthonormal columns."""
         init_orthonormal(self.weight)
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _link(self, shape: Shape, like: Tensor) -> Link | None:
+        W = self.weight
+        if shape[-W.ndim :] != (*W.shape[:-2], self.in_features, self.in_features):
+            return None
+        return Link(Stage(_stages.bimap, (W,)), (*shape[:-2], W.shape[-1], W.shape[-1]))
+
+    def _plain(self, X: Tensor) -> Tensor:
         X = as_matrices(X, self.in_features, self.weight.shape[:-2])
         W = self.weight.to(X.dtype)
         if self.out_features <= self.in_features:

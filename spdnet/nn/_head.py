@@ -6,11 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from spdnet._core.torch_private import BatchNormBase, is_transformed
-from spdnet.linalg import product, vectorize
+from spdnet.linalg import Stage, product, vectorize
+from spdnet.nn import _stages
+from spdnet.nn._sequential import FusableLayer, Link, Shape
 from spdnet.nn._shapes import as_matrices
 
 
-class Vectorize(nn.Module):
+class Vectorize(FusableLayer):
     """``(..., n, n)`` to the upper triangle ``(..., n(n + 1)/2)``, row by row.
 
     The entries off the diagonal are multiplied by √2, so that the vector has the matrix's Frobenius
@@ -20,7 +22,10 @@ class Vectorize(nn.Module):
     tensor([1.0000, 1.4142, 1.0000])
     """
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _link(self, shape: Shape, like: Tensor) -> Link:
+        return Link(Stage(_stages.triangle), (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
+
+    def _plain(self, X: Tensor) -> Tensor:
         return vectorize(as_matrices(X))
 
 

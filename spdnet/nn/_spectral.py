@@ -1,17 +1,29 @@
 """Layers that apply a function to the eigenvalues."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor, nn
 
-from spdnet.linalg import clamp, coupled_roots, exp, log, mean_eigenvalue
+from spdnet.linalg import Floor, Stage, clamp, coupled_roots, exp, lanes_pay, log, mean_eigenvalue
+from spdnet.nn import _stages
+from spdnet.nn._sequential import FusableLayer, Link, Shape
 from spdnet.nn._shapes import as_matrices
 
 
-class _Floored(nn.Module):
+class _Floored(FusableLayer):
     def __init__(self, floor: float, relative: bool) -> None:
         super().__init__()
         if not floor >= 0:
             raise ValueError(f"The floor must not be negative, got {floor}.")
         self.floor, self.relative = floor, relative
+
+    def _link_by(self, formula: Callable[..., Any], shape: Shape, like: Tensor) -> Link | None:
+        if like.is_cpu and not lanes_pay(math.prod(shape[:-2]), shape[-1], small=32):
+            return None
+        floor = Floor(share=self.floor) if self.relative else Floor(constant=self.floor)
+        return Link(Stage(formula, options=(floor,)), shape)
 
     def _floor_of(self, X: Tensor) -> Tensor:
         return self.floor * (mean_eigenvalue(X) if self.relative else X.new_ones(X.shape[:-2]))
@@ -34,7 +46,10 @@ class ReEig(_Floored):
     def __init__(self, floor: float = 1e-4, *, relative: bool = True) -> None:
         super().__init__(floor, relative)
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _link(self, shape: Shape, like: Tensor) -> Link | None:
+        return self._link_by(_stages.rectify, shape, like)
+
+    def _plain(self, X: Tensor) -> Tensor:
         X = as_matrices(X)
         return clamp(X, self._floor_of(X))
 
@@ -53,7 +68,10 @@ class LogEig(_Floored):
     def __init__(self, floor: float = 0.0, *, relative: bool = True) -> None:
         super().__init__(floor, relative)
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _link(self, shape: Shape, like: Tensor) -> Link | None:
+        return self._link_by(_stages.logarithm, shape, like)
+
+    def _plain(self, X: Tensor) -> Tensor:
         X = as_matrices(X)
         return log(X, self._floor_of(X) if self.floor else None)
 

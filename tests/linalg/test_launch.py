@@ -51,7 +51,7 @@ def test_torchs_thread_count_is_obeyed_and_changes_no_result(threads, monkeypatc
     monkeypatch.setattr(
         _launch,
         "_run_in_parallel",
-        lambda address, jobs: (teams.append(len(jobs)), run(address, jobs)),
+        lambda *table: (teams.append(len(range(*table))), run(*table)),
     )
     results = []
     for count in (1, 2, 3):

@@ -1,7 +1,16 @@
 """The CPU kernels. Numba is slow to import, so import this package only to run one."""
 
-from spdnet.linalg._kernels._eigh import solve
+from spdnet.linalg._kernels._eigh import solving
+from spdnet.linalg._kernels._entrywise import (
+    FUNCTIONS,
+    add,
+    find_floors,
+    gather,
+    resize,
+    scale_eigenvectors,
+    weigh_gradient,
+)
 from spdnet.linalg._kernels._jacobi import sweep_sets
-from spdnet.linalg._kernels._launch import launch, register_bytes
-from spdnet.linalg._kernels._matrices import measure
-from spdnet.linalg._kernels._products import chain, diagonals, scatter
+from spdnet.linalg._kernels._launch import FIRST_POINTER, Work, align, register_bytes, run_jobs
+from spdnet.linalg._kernels._matrices import measuring
+from spdnet.linalg._kernels._products import diagonals, multiply, scatter

@@ -9,9 +9,7 @@ its neighbours.
 """
 
 import math
-
-from numba.extending import register_jitable
-from torch import Tensor
+from typing import Any
 
 from spdnet.linalg._kernels._jit import routine
 from spdnet.linalg._kernels._lanes import (
@@ -29,7 +27,7 @@ from spdnet.linalg._kernels._lanes import (
     sqrt,
     where,
 )
-from spdnet.linalg._kernels._launch import launch_lanes
+from spdnet.linalg._kernels._launch import Work, in_lanes
 from spdnet.linalg._kernels._matrices import (
     load,
     normalize,
@@ -244,8 +242,10 @@ def _rank(d: Row, n: int, ranks: Row) -> None:
         ranks[i] = rank
 
 
-@register_jitable
-def _solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, vectors: Row) -> None:
+@routine
+def eigensolver(
+    first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, vectors: Row
+) -> None:
     n = sizes[0]
     d, e, ranks, spare = work, offset(work, n), offset(work, 2 * n), offset(work, 3 * n)
     rotations = offset(work, 4 * n)
@@ -277,8 +277,8 @@ def _solve(first: int, last: int, sizes: Row, work: Row, X: Row, values: Row, ve
                 target[r] = source[r]
 
 
-def solve(X: Tensor, values: Tensor, vectors: Tensor | None) -> None:
-    """Write the ascending eigenvalues of X (..., n, n) and, if wanted, the eigenvectors as rows."""
+def solving(X: Any) -> Work:
+    """From X (..., n, n) to its ascending eigenvalues and, if wanted, eigenvectors as rows."""
     n = X.shape[-1]
     scratch = (4 + 3 * _SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + (n + 1) * (n + STRIP)
-    launch_lanes(_solve, scratch, X, values, vectors)
+    return in_lanes(eigensolver, scratch, X)

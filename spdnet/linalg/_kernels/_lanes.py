@@ -213,6 +213,7 @@ def _row_view(element: Callable[[Lanes], types.Type]) -> Any:
 
 
 as_numbers = _row_view(lambda lanes: lanes.element)
+as_doubles = _row_view(lambda _: types.float64)
 as_strips = _row_view(lambda lanes: lanes.resized(STRIP * lanes.count))
 as_registers = _row_view(lambda lanes: lanes.resized(lanes.register))
 
@@ -252,12 +253,46 @@ def zero_tile(typing: Any, like: Any) -> Any:
     return tile(like), lambda context, *_: context.get_value_type(tile)(None)
 
 
-@intrinsic
-def read_row(typing: Any, like: Any, numbers: Any) -> Any:
-    width = like.dtype.count
-    return like.dtype(like, numbers), lambda _, builder, __, values: _read(
-        builder, values[1], width
+def _masked(builder: Any, pointer: Any, width: int, columns: Any, vector: Any = None) -> Any:
+    """Load, or store the vector, touching only the first ``columns`` of ``width`` numbers."""
+    kind, indices = (
+        ir.VectorType(pointer.type.pointee, width),
+        ir.VectorType(cgutils.int32_t, width),
     )
+    count = builder.trunc(columns, cgutils.int32_t)
+    count = builder.insert_element(indices(ir.Undefined), count, cgutils.int32_t(0))
+    mask = builder.icmp_signed(
+        "<", indices(list(range(width))), _shuffle(builder, count, [0] * width)
+    )
+    operands = [builder.bitcast(pointer, kind.as_pointer()), cgutils.int32_t(1), mask]
+    operands = [*operands, kind(None)] if vector is None else [vector, *operands]
+    verb, result = ("load", kind) if vector is None else ("store", ir.VoidType())
+    name = f"llvm.masked.{verb}.v{width}{kind.element.intrinsic_name}.p0"
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+def _if_short(builder: Any, lanes: Lanes, columns: Any) -> Any:
+    """Only a row shorter than a register needs masks, which are slow on some CPUs."""
+    is_short = builder.icmp_signed("<", columns, columns.type(lanes.count))
+    return builder.if_else(is_short if lanes.count == lanes.register else cgutils.false_bit)
+
+
+@intrinsic
+def read_row(typing: Any, like: Any, numbers: Any, columns: Any) -> Any:
+    """A vector of the numbers, with zeros from ``columns`` on."""
+    width = like.dtype.count
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row = cgutils.alloca_once(builder, context.get_value_type(like.dtype))
+        with _if_short(builder, like.dtype, values[2]) as (short, whole):
+            with short:
+                builder.store(_masked(builder, values[1], width, values[2]), row)
+            with whole:
+                builder.store(_read(builder, values[1], width), row)
+        return builder.load(row)
+
+    return like.dtype(like, numbers, types.intp), lower
 
 
 @intrinsic
@@ -276,13 +311,22 @@ def spread_column(typing: Any, like: Any, numbers: Any, stride: Any, rows: Any) 
 
 
 @intrinsic
-def write_tile(typing: Any, like: Any, tile: Any, numbers: Any, stride: Any, rows: Any) -> Any:
+def write_tile(typing: Any, like: Any, tile: Any, numbers: Any, columns: Any, rows: Any) -> Any:
+    """Write the tile into a matrix that is ``columns`` wide and has ``rows`` more rows."""
     width, height = like.dtype.count, _height(like.dtype)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for row, pointer in enumerate(_rows(builder, values[2], values[3], height, values[4])):
-            part = _shuffle(builder, values[1], range(row * width, (row + 1) * width))
-            _write(builder, pointer, part)
+        pointers = _rows(builder, values[2], values[3], height, values[4])
+        parts = [
+            _shuffle(builder, values[1], range(k * width, (k + 1) * width)) for k in range(height)
+        ]
+        with _if_short(builder, like.dtype, values[3]) as (short, whole):
+            with short:
+                for pointer, part in zip(pointers, parts, strict=True):
+                    _masked(builder, pointer, width, values[3], part)
+            with whole:
+                for pointer, part in zip(pointers, parts, strict=True):
+                    _write(builder, pointer, part)
         return context.get_dummy_value()
 
     return types.none(like, tile, numbers, types.intp, types.intp), lower

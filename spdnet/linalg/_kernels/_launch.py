@@ -1,18 +1,24 @@
-"""Run a kernel over a batch: compile it on first use, and spread the batch over threads.
+"""Run kernels over a batch: compile each on first use, and spread the batch over threads.
 
 A kernel is ``kernel(first, last, sizes, work, *tensors)``. It handles the items from ``first`` up
 to ``last``. ``sizes`` is a row of integers, and ``work`` a row of lanes for its own use.
+
+A job is one thread's share of a kernel's work, as a row of integers: the kernel's address, the
+number of jobs from this one on that may run at once, start, stop and step of the items, the
+addresses of the scratch, of ``skip`` and of the tensors, and the sizes. ``skip`` is null, or has a
+number for each item: a step is left out if all of its numbers are positive.
 """
 
 import ctypes
 import functools
+import gc
 import hashlib
 import os
 import re
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -21,14 +27,16 @@ from llvmlite import binding, ir
 from numba import types
 from torch import Tensor
 
-from spdnet.linalg._kernels._jit import cached, intrinsic, kernel
-from spdnet.linalg._kernels._lanes import Lanes
+from spdnet.linalg._kernels._jit import cached, intrinsic, kernel, routine
+from spdnet.linalg._kernels._lanes import Lanes, Row, is_given
 
 # While one register of a vector waits for a division or a root, the other one works.
 _REGISTERS_PER_VECTOR = 2
-_ALIGNMENT = 128
+ALIGNMENT = 128
 # Below this many matrix entries a thread, waking the thread costs more than it saves.
 _ENTRIES_PER_THREAD = 2048
+#: Where a job's addresses of data begin.
+FIRST_POINTER = 5
 
 
 @functools.cache
@@ -44,41 +52,77 @@ def register_bytes() -> int:
 
 @intrinsic(prefer_literal=True)
 def _read_job(typing: Any, job: Any, bits: Any, register: Any, n_tensors: Any) -> Any:
-    """A job is start, stop, step, the addresses of the scratch and the tensors, and the sizes."""
+    """``skip``, and the kernel's arguments from ``sizes`` on."""
     element = types.float32 if bits.literal_value == 32 else types.float64
-    count = register.literal_value
-    pointers = [types.CPointer(Lanes(element, _REGISTERS_PER_VECTOR * count, count))]
-    pointers += [types.CPointer(element)] * n_tensors.literal_value
-    fields = types.Tuple([job, *pointers])
+    count, numbers = register.literal_value, types.CPointer(element)
+    work = types.CPointer(Lanes(element, _REGISTERS_PER_VECTOR * count, count))
+    pointers = [work, *[numbers] * (1 + n_tensors.literal_value)]
+    arguments = types.Tuple([job, work, *pointers[2:]])
+    result = types.Tuple([numbers, arguments])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         *places, sizes = (
-            builder.gep(values[0], [ir.IntType(64)(3 + k)]) for k in range(len(fields))
+            builder.gep(values[0], [ir.IntType(64)(FIRST_POINTER + k)])
+            for k in range(len(pointers) + 1)
         )
-        items = [
+        scratch, skip, *tensors = (
             builder.inttoptr(builder.load(place), context.get_value_type(pointer))
             for place, pointer in zip(places, pointers, strict=True)
-        ]
-        return context.make_tuple(builder, fields, [sizes, *items])
+        )
+        rest = context.make_tuple(builder, arguments, [sizes, scratch, *tensors])
+        return context.make_tuple(builder, result, [skip, rest])
 
-    return fields(job, bits, register, n_tensors), lower
+    return result(job, bits, register, n_tensors), lower
 
 
 @intrinsic
-def _call(typing: Any, address: Any, job: Any) -> Any:
+def _run_job(typing: Any, address: Any) -> Any:
+    """Run the job at this address."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        function = ir.FunctionType(ir.VoidType(), [values[1].type])
-        builder.call(builder.inttoptr(values[0], function.as_pointer()), [values[1]])
+        job = builder.inttoptr(values[0], ir.IntType(64).as_pointer())
+        function = ir.FunctionType(ir.VoidType(), [job.type])
+        builder.call(builder.inttoptr(builder.load(job), function.as_pointer()), [job])
         return context.get_dummy_value()
 
-    return types.none(address, job), lower
+    return types.none(types.int64), lower
+
+
+@intrinsic
+def _team_size(typing: Any, address: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        job = builder.inttoptr(values[0], ir.IntType(64).as_pointer())
+        return builder.load(builder.gep(job, [ir.IntType(64)(1)]))
+
+    return types.int64(types.int64), lower
+
+
+@kernel
+def _run_in_turn(start: int, stop: int, stride: int) -> None:
+    for address in range(start, stop, stride):
+        _run_job(address)
 
 
 @kernel(parallel=True)
-def _run_in_parallel(address: int, jobs: np.ndarray) -> None:
+def _run_in_parallel(start: int, stop: int, stride: int) -> None:
     # Calling by address lets all kernels share this one slow-to-compile parallel region.
-    for index in numba.prange(len(jobs)):
-        _call(address, jobs[index].ctypes.data)
+    while start < stop:
+        team = _team_size(start)
+        if team == 1:
+            _run_job(start)
+        else:
+            for index in numba.prange(team):
+                _run_job(start + np.int64(index) * stride)
+        start += team * stride
+
+
+@routine
+def _is_needed(skip: Row, first: int, last: int) -> bool:
+    if not is_given(skip):
+        return True
+    while first < last and skip[first] > 0:
+        first += 1
+    return first < last
 
 
 def _sources(file: Path) -> bytes:
@@ -91,19 +135,30 @@ def _sources(file: Path) -> bytes:
 @functools.cache
 def _compile(body: Callable[..., None], dtype: torch.dtype, n_tensors: int, width: int) -> Any:
     bits, register = 8 * dtype.itemsize, width // dtype.itemsize
-    sources = hashlib.sha256(_sources(Path(body.__code__.co_filename))).hexdigest()
+    digest = hashlib.sha256(_sources(Path(body.__code__.co_filename))).digest()
+    sources = int.from_bytes(digest[:7], "big")
 
     def run_job(job: Any) -> None:
-        len(sources)  # Numba keys its cache on the variables that a closure holds.
-        arguments = _read_job(job, bits, register, n_tensors)
-        start, stop, step = job[0], job[1], job[2]
-        for first in range(start, stop, step):
-            body(first, min(first + step, stop), *arguments)
+        _ = sources  # Numba keys its cache on the variables that a closure holds.
+        skip, arguments = _read_job(job, bits, register, n_tensors)
+        first, stop, step = job[2], job[3], job[4]
+        while first < stop:
+            last = first + step if first + step < stop else stop
+            if _is_needed(skip, first, last):
+                body(first, last, *arguments)
+            first = last
 
     # One cache file a kernel: processes that compile side by side would mix up a shared one.
-    run_job.__qualname__ = f"{body.__name__}{bits}x{register}"
+    run_job.__qualname__ = f"{body.__name__}_float{bits}x{register}"
     signature = types.void(types.CPointer(types.int64))
-    return cached(functools.partial(numba.cfunc, signature, error_model="numpy"), run_job)
+    # The compiler makes so many objects that collecting would walk all of torch's many times.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return cached(functools.partial(numba.cfunc, signature, error_model="numpy"), run_job)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 class _Pool:
@@ -115,21 +170,21 @@ class _Pool:
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=lambda: self.lock.acquire(blocking=False))
 
-    def try_run(self, address: int, jobs: np.ndarray) -> bool:
+    def try_run(self, threads: int, *table: int) -> bool:
         if not self.lock.acquire(blocking=False):
             return False
         try:
             if not self.size:
                 # Numba's start resets the thread count of the OpenMP that it shares with torch.
-                threads = torch.get_num_threads()
+                torch_threads = torch.get_num_threads()
                 self.size = numba.get_num_threads()
-                torch.set_num_threads(threads)
-            if len(jobs) >= self.size:
-                _run_in_parallel(address, jobs)
+                torch.set_num_threads(torch_threads)
+            if threads >= self.size:
+                _run_in_parallel(*table)
             else:
                 previous = numba.get_num_threads()
-                numba.set_num_threads(len(jobs))
-                _run_in_parallel(address, jobs)
+                numba.set_num_threads(threads)
+                _run_in_parallel(*table)
                 numba.set_num_threads(previous)
         finally:
             self.lock.release()
@@ -139,47 +194,66 @@ class _Pool:
 _pool = _Pool()
 
 
-def launch(
-    body: Callable[..., None],
-    count: int,
-    sizes: Sequence[int],
-    scratch: tuple[int, int],
-    main: Tensor,
-    *others: Tensor | None,
-    block: int | None = None,
-) -> None:
-    """Run the kernel on ``count`` items, with ``scratch`` vectors and numbers for each thread.
+def run_jobs(jobs: np.ndarray, threads: int) -> None:
+    """Work through a table of jobs in one call, with up to that many at once."""
+    start = jobs.__array_interface__["data"][0]
+    table = start, start + jobs.nbytes, jobs.shape[1] * jobs.itemsize
+    if threads == 1 or not _pool.try_run(threads, *table):
+        _run_in_turn(*table)
 
-    With ``block``, it gets at most that many items a call. A tensor that is None becomes null.
+
+def align(size: int) -> int:
+    return size + -size % ALIGNMENT
+
+
+def lanes_of(dtype: torch.dtype) -> int:
+    return _REGISTERS_PER_VECTOR * register_bytes() // dtype.itemsize
+
+
+class Work(NamedTuple):
+    """A kernel and its ``count`` items, of which it gets at most ``block`` a call.
+
+    ``scratch`` is the vectors and the numbers that each thread needs.
     """
-    blocks, unit = -(-count // (block or 1)), block or 1
-    threads = max(1, min(torch.get_num_threads(), blocks, main.numel() // _ENTRIES_PER_THREAD))
-    compiled = _compile(body, main.dtype, 1 + len(others), register_bytes())
-    vector = _REGISTERS_PER_VECTOR * register_bytes()
-    share = _align(scratch[0] * vector + scratch[1] * main.itemsize)
-    work = np.empty(threads * share + _ALIGNMENT, np.uint8)
-    aligned = _align(work.ctypes.data)
-    rest = [*(0 if X is None else X.data_ptr() for X in (main, *others)), *sizes]
-    if threads > 1:
-        bounds = [min(count, blocks * i // threads * unit) for i in range(threads + 1)]
+
+    body: Callable[..., None]
+    count: int  # type: ignore[assignment]
+    sizes: Sequence[int]
+    scratch: tuple[int, int] = (0, 0)
+    block: int | None = None
+
+    def scratch_bytes(self, dtype: torch.dtype) -> int:
+        return align((self.scratch[0] * lanes_of(dtype) + self.scratch[1]) * dtype.itemsize)
+
+    def shares(self, threads: int) -> list[tuple[int, int, int]]:
+        """Start, stop and step for each of up to that many threads."""
+        unit = self.block or 1
+        blocks = -(-self.count // unit)
+        threads = max(1, min(threads, blocks))
+        bounds = [min(self.count, blocks * i // threads * unit) for i in range(threads + 1)]
+        return [(bounds[i], bounds[i + 1], self.block or self.count) for i in range(threads)]
+
+    def compile(self, dtype: torch.dtype, n_tensors: int) -> Any:
+        return _compile(self.body, dtype, n_tensors, register_bytes())
+
+    def launch(self, main: Tensor, *others: Tensor | None) -> None:
+        """Run it now. A tensor that is None becomes null."""
+        compiled, share = self.compile(main.dtype, 1 + len(others)), self.scratch_bytes(main.dtype)
+        shares = self.shares(min(torch.get_num_threads(), main.numel() // _ENTRIES_PER_THREAD))
+        work = np.empty(len(shares) * share + ALIGNMENT, np.uint8)
+        aligned = align(work.__array_interface__["data"][0])
+        rest = [0, *(0 if X is None else X.data_ptr() for X in (main, *others)), *self.sizes]
         jobs = [
-            (bounds[i], bounds[i + 1], block or count, aligned + i * share, *rest)
-            for i in range(threads)
+            (compiled.address, len(shares), *items, aligned + i * share, *rest)
+            for i, items in enumerate(shares)
         ]
-        if _pool.try_run(compiled.address, np.array(jobs, np.int64)):
-            return
-    whole = (0, count, block or count, aligned, *rest)
-    compiled.ctypes((ctypes.c_int64 * len(whole))(*whole))
+        if len(jobs) > 1:
+            run_jobs(np.array(jobs, np.int64), len(jobs))
+        else:
+            compiled.ctypes((ctypes.c_int64 * len(jobs[0]))(*jobs[0]))
 
 
-def _align(size: int) -> int:
-    return size + -size % _ALIGNMENT
-
-
-def launch_lanes(
-    body: Callable[..., None], vectors: int, X: Tensor, *others: Tensor | None
-) -> None:
-    """Run a kernel with one matrix of X (..., n, n) a lane, and scratch ``vectors``."""
-    if X.numel():
-        n, lanes = X.shape[-1], _REGISTERS_PER_VECTOR * register_bytes() // X.itemsize
-        launch(body, X.numel() // (n * n), [n], (vectors, 0), X.contiguous(), *others, block=lanes)
+def in_lanes(body: Callable[..., None], vectors: int, X: Any) -> Work:
+    """The work of a kernel with one matrix of X (..., n, n) a lane, and scratch ``vectors``."""
+    n = X.shape[-1]
+    return Work(body, X.numel() // max(n * n, 1), (n,), (vectors, 0), lanes_of(X.dtype))

@@ -3,8 +3,7 @@
 A symmetric matrix is kept as its lower triangle, row after row.
 """
 
-from numba.extending import register_jitable
-from torch import Tensor
+from typing import Any
 
 from spdnet.linalg._kernels._jit import routine
 from spdnet.linalg._kernels._lanes import (
@@ -22,7 +21,7 @@ from spdnet.linalg._kernels._lanes import (
     transpose_square,
     where,
 )
-from spdnet.linalg._kernels._launch import launch_lanes
+from spdnet.linalg._kernels._launch import Work, in_lanes
 
 
 @routine
@@ -112,8 +111,8 @@ def _smallest_pivot(A: Row, n: int, diagonal: Row) -> Vector:
     return smallest
 
 
-@register_jitable
-def _measure(
+@routine
+def check_matrices(
     first: int,
     last: int,
     sizes: Row,
@@ -151,7 +150,7 @@ def _measure(
         store(slot, first, last, 1, pivots)
 
 
-def measure(X: Tensor, shift: Tensor | None, *outputs: Tensor | None) -> None:
-    """Write the largest entry, the asymmetry and the least pivot of each X − shift I, if wanted."""
+def measuring(X: Any) -> Work:
+    """From X and a shift to the largest entry, asymmetry and least pivot of each X − shift I."""
     n = X.shape[-1]
-    launch_lanes(_measure, n * n + 1 + n * (n + 1) // 2, X, shift, *outputs)
+    return in_lanes(check_matrices, n * n + 1 + n * (n + 1) // 2, X)

@@ -4,7 +4,6 @@
 from the innermost out, its length and the strides of the three operands.
 """
 
-from numba.extending import register_jitable
 from torch import Tensor
 
 from spdnet.linalg._kernels._jit import routine
@@ -25,7 +24,7 @@ from spdnet.linalg._kernels._lanes import (
     write_tile,
     zero_tile,
 )
-from spdnet.linalg._kernels._launch import launch
+from spdnet.linalg._kernels._launch import Work
 from spdnet.linalg._kernels._matrices import transpose
 
 # A pointer to the first entry, and the strides from row to row and from column to column.
@@ -34,32 +33,32 @@ Matrix = tuple[Row, int, int]
 
 @routine
 def _multiply_panel(
-    A: Matrix, B: Row, b_row: int, C: Row, c_row: int, rows: int, inner: int, panel: Row
+    A: Matrix, B: Row, b_row: int, C: Row, columns: int, rows: int, inner: int, panel: Row
 ) -> None:
-    """C = A B, for B and C one vector wide. B is copied, as its rows may collide in the cache."""
+    """C = A B, at most one vector wide. B is copied, as its rows may collide in the cache."""
     a, a_row, a_column = A
     for k in range(inner):
-        panel[k] = read_row(panel, offset(B, k * b_row))
+        panel[k] = read_row(panel, offset(B, k * b_row), columns)
     for i in range(0, rows, tile_height(panel)):
         tile, left = zero_tile(panel), offset(a, i * a_row)
         for k in range(inner):
             tile += spread_column(panel, left, a_row, rows - i) * panel[k]
             left = offset(left, a_column)
-        write_tile(panel, tile, offset(C, i * c_row), c_row, rows - i)
+        write_tile(panel, tile, offset(C, i * columns), columns, rows - i)
 
 
 @routine
 def _multiply(
     A: Matrix, B: Row, b_row: int, C: Row, rows: int, inner: int, columns: int, panel: Row
 ) -> None:
-    """C = A B. The rows of B are contiguous and fill a register: the last panel may overlap."""
+    """C = A B. The rows of B are contiguous. The last panel may overlap the one before."""
     narrow_panel = as_registers(panel)
     wide, narrow = lane_count(panel), lane_count(narrow_panel)
     done = 0
     while done < columns:
         is_wide = columns >= wide and columns - done > narrow
         width = wide if is_wide else narrow
-        j = min(done, columns - width)
+        j = max(min(done, columns - width), 0)
         b, c = offset(B, j), offset(C, j)
         if is_wide:
             _multiply_panel(A, b, b_row, c, columns, rows, inner, panel)
@@ -93,8 +92,8 @@ def _pack(C: Matrix, rows: int, columns: int, mirror: int, packed: Row, like: Ro
             target[j] += source[j]
 
 
-@register_jitable
-def chain(
+@routine
+def multiply(
     first: int, last: int, sizes: Row, work: Row, out: Row, A: Row, B: Row, C: Row, kept: Row
 ) -> None:
     """out[i] = Σ A (B C) over run i of the items, or Σ B C if A is null. ``kept`` gets B C.
@@ -131,7 +130,7 @@ def chain(
                     total[k] += addend[k]
 
 
-@routine(fastmath={"reassoc"})
+@routine(reorders=True)
 def _centre(source: Row, size: int, target: Row) -> None:
     total = source[0]
     for k in range(1, size):
@@ -142,7 +141,7 @@ def _centre(source: Row, size: int, target: Row) -> None:
         target[k] = source[k] - mean
 
 
-@register_jitable
+@routine
 def scatter(first: int, last: int, sizes: Row, work: Row, out: Row, X: Row) -> None:
     """out[i] = Z Zᵀ, where Z is item i of X less the mean of each row."""
     rows, columns, stride = sizes[0], sizes[1], sizes[2]
@@ -171,7 +170,7 @@ def _quadratic_forms(X: Row, n: int, u: Row) -> Vector:
     return total
 
 
-@register_jitable
+@routine
 def _diagonals(first: int, last: int, sizes: Row, work: Row, X: Row, U: Row, out: Row) -> None:
     """The lanes hold U's columns, and X's lower triangle is read once."""
     n, bands = sizes[0], sizes[1]
@@ -197,5 +196,7 @@ def diagonals(X: Tensor, U: Tensor) -> Tensor:
     n, out = X.shape[-1], X.new_empty(X.shape[:-1])
     sizes = [n, U.numel() // (n * n)]
     scratch = (STRIP * (n + 1), n * n)  # U, padded to whole strips, and the slot
-    launch(_diagonals, X.numel() // U.numel(), sizes, scratch, X.contiguous(), U.contiguous(), out)
+    Work(_diagonals, X.numel() // U.numel(), sizes, scratch).launch(
+        X.contiguous(), U.contiguous(), out
+    )
     return out
