@@ -5,6 +5,7 @@ A tensor gives a tensor, on its device and differentiable; a NumPy array gives a
 
 from spdnet.signal._covariance import (
     band_covariance,
+    block_covariance,
     check_estimator,
     covariance,
     delay_covariance,
@@ -13,6 +14,8 @@ from spdnet.signal._covariance import (
     shrink,
 )
 from spdnet.signal._filters import band_gains, check_bands, filter_bank, windows
+from spdnet.signal._spectra import COHERENCES, coherence, cross_spectrum
+from spdnet.signal._units import unit_gains
 
 __all__ = [
     "band_covariance",

@@ -8,20 +8,29 @@ import torch
 from torch import Tensor
 
 from spdnet._core.tensors import accepts_arrays, as_tensor, check_signals
-from spdnet.linalg import identity_like, mean_eigenvalue, scatter
+from spdnet.linalg import identity_like, mean_eigenvalue, scatter, symmetrize
+from spdnet.signal._robust import m_estimate
+from spdnet.signal._units import warn_if_drowned
+
+_ESTIMATORS = ("scm", "lwf", "oas", "corr", "sch", "tyl", "hub")
 
 
 @accepts_arrays
 def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
-    """Spatial covariances.
+    """Spatial covariances, with each channel's mean removed.
 
-    ``"scm"`` is X Xᵀ / times, with each channel's mean removed. ``"lwf"`` (Ledoit and Wolf, 2004)
-    and ``"oas"`` (Chen et al., 2010) shrink it by an amount estimated from each trial, as
-    scikit-learn does, and so stay definite with fewer samples than channels.
+    - ``"scm"`` is X Xᵀ / times, and ``"corr"`` the correlations.
+    - ``"lwf"`` (Ledoit and Wolf, 2004) and ``"oas"`` (Chen et al., 2010) shrink towards a multiple
+      of the identity, by an amount estimated from each trial, as scikit-learn does. They stay
+      definite with fewer samples than channels.
+    - ``"sch"`` (Schäfer and Strimmer, 2005) shrinks X Xᵀ / (times − 1) towards its diagonal, so the
+      channels may differ in unit.
+    - ``"tyl"`` (Tyler, 1987) and ``"hub"`` (Huber's weights; Maronna, 1976) discount outlying
+      samples. Tyler's has trace n; Huber's is consistent for Gaussian samples.
 
     Args:
-        X: Signals ``(..., channels, times)``.
-        estimator: ``"scm"``, ``"lwf"`` or ``"oas"``.
+        X: Signals ``(..., channels, times)``, or MNE's Epochs.
+        estimator: One of those above.
 
     Returns:
         ``(..., channels, channels)``.
@@ -32,9 +41,18 @@ def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
     """
     check_estimator(estimator)
     check_signals(X)
+    if estimator in ("tyl", "hub"):
+        return m_estimate(X, estimator)
     sample = scatter(X) / X.shape[-1]
     if estimator == "scm":
         return sample
+    if estimator in ("corr", "sch"):
+        power = sample.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        gains = torch.where(power > 0, power, 1).rsqrt()
+        correlations = symmetrize(sample * gains * gains.mT)
+        if estimator == "corr":
+            return correlations
+        return _shrink_to_diagonal(sample, correlations, (X - X.mean(-1, keepdim=True)) * gains)
     # The amounts are ratios of fourth powers, which underflow unless the scale is taken out.
     scale = mean_eigenvalue(sample).clamp_min(torch.finfo(X.dtype).tiny)
     normalized, (n_channels, n_times) = sample / scale[..., None, None], X.shape[-2:]
@@ -69,12 +87,15 @@ def shrink(X: Tensor, amount: float | Tensor) -> Tensor:
     elif not 0 <= amount <= 1:
         raise ValueError(f"The amount of shrinkage must be from 0 to 1, got {amount}.")
     ridge = amount * mean_eigenvalue(X)[..., None, None]
+    warn_if_drowned(X, ridge)
     return torch.addcmul((1 - amount) * X, ridge, identity_like(X))
 
 
 def check_estimator(estimator: str) -> None:
-    if estimator not in ("scm", "lwf", "oas"):
-        raise ValueError(f"Unknown estimator {estimator!r}: choose 'scm', 'lwf' or 'oas'.")
+    if estimator not in _ESTIMATORS:
+        raise ValueError(
+            f"Unknown estimator {estimator!r}: choose one of {', '.join(_ESTIMATORS)}."
+        )
 
 
 def ledoit_wolf_amount(
@@ -85,6 +106,17 @@ def ledoit_wolf_amount(
     Takes the mean of ‖x‖⁴ over the samples, ‖S‖², and that squared distance ‖S − (trace S / n) I‖².
     """
     return _share((fourth_moment - squared_norm) / n_samples, spread)
+
+
+def _shrink_to_diagonal(sample: Tensor, correlations: Tensor, standardized: Tensor) -> Tensor:
+    """The amount is the sampling variance of the correlations, over their sum of squares."""
+    n_times, off_diagonal = standardized.shape[-1], 1 - identity_like(sample)
+    squares = standardized.square()
+    products = (squares.sum(-2).square() - squares.square().sum(-2)).mean(-1)
+    size = (correlations * off_diagonal).square().sum((-2, -1))
+    freedom = max(n_times - 1, 1)
+    amount = _share((products - size) / freedom, size)
+    return sample * (1 - amount[..., None, None] * off_diagonal) * (n_times / freedom)
 
 
 def _share(error: Tensor, spread: Tensor) -> Tensor:
@@ -178,3 +210,14 @@ def delay_covariance(X: Tensor, delays: int | Sequence[int] = 4, estimator: str 
             f"{n_times}, got {delays!r}."
         )
     return covariance(torch.cat([X, *(X.roll(int(lag), -1) for lag in lags)], dim=-2), estimator)
+
+
+def block_covariance(X: Tensor, sizes: Sequence[int], estimator: str) -> Tensor:
+    """Block-diagonal covariances of signals whose channels come in runs of the given sizes."""
+    rows, start, n = [], 0, X.shape[-2]
+    for size, block in zip(sizes, X.split(list(sizes), -2), strict=True):
+        rows.append(
+            torch.nn.functional.pad(covariance(block, estimator), (start, n - start - size))
+        )
+        start += size
+    return torch.cat(rows, -2)

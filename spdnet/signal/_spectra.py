@@ -1,0 +1,39 @@
+"""Cross-spectra by Welch's method, and the coherences that follow from them."""
+
+import torch
+from torch import Tensor
+
+from spdnet.linalg import product, symmetrize
+
+COHERENCES = ("ordinary", "instantaneous", "lagged", "imaginary")
+
+
+def cross_spectrum(X: Tensor, window: int, step: int, bins: slice) -> Tensor:
+    """Signals (..., channels, times) to one-sided Hermitian matrices (..., bins, channels, channels).
+
+    Entry (i, j) is the mean of conj(Fᵢ) Fⱼ over Hann windows, over the taper's energy.
+    """
+    taper = torch.hann_window(window, periodic=False, dtype=X.dtype, device=X.device)
+    spectra = torch.view_as_real(torch.fft.rfft(X.unfold(-1, window, step) * taper)[..., bins])
+    # Real products keep their precision under autocast and TF32: (..., bins, 2 channels, windows).
+    parts = spectra.movedim((-2, -1), (-4, -3)).flatten(-3, -2)
+    sums, n = symmetrize(product(parts, parts.mT)), X.shape[-2]
+    real, imaginary = sums[..., :n, :n] + sums[..., n:, n:], sums[..., :n, n:] - sums[..., n:, :n]
+    index = torch.arange(window // 2 + 1, device=X.device)[bins, None, None]
+    sides = 1 + (2 * index % window != 0).to(X.dtype)
+    scale = sides / (parts.shape[-1] * taper.square().sum())
+    return torch.complex(real * scale, imaginary * scale)
+
+
+def coherence(S: Tensor, kind: str) -> Tensor:
+    """Squared coherences (..., n, n) of cross-spectra S. A flat channel gets zeros."""
+    power = S.real.diagonal(dim1=-2, dim2=-1)
+    scale = torch.where(power > 0, power, 1).rsqrt()
+    real, imaginary = (
+        (part * scale.unsqueeze(-1) * scale.unsqueeze(-2)).square() for part in (S.real, S.imag)
+    )
+    if kind == "lagged":
+        return imaginary / (1 - real).clamp_min(torch.finfo(real.dtype).eps)
+    if kind == "ordinary":
+        return real + imaginary
+    return real if kind == "instantaneous" else imaginary
