@@ -13,22 +13,23 @@ from torch import Tensor
 from spdnet._core.torch_private import is_traced, tree_map_only
 
 
-def as_tensor(X: Any) -> Tensor:
+def as_tensor(X: Any, allow_complex: bool = False) -> Tensor:
     """Anything array-like as a float32 or float64 tensor, sharing its memory where torch can."""
     if isinstance(X, Tensor):
-        if X.is_complex():
-            raise ValueError(f"Expected real numbers, got {X.dtype}.")
-        return promote(X)
+        return promote(X, allow_complex)
     try:
         array = np.asarray(X)
     except ValueError as error:
         raise ValueError(
             "The trials differ in shape. Give them all the same channels and length."
         ) from error
-    if array.dtype.kind not in "fiubO":
+    if array.dtype.kind == "c" and allow_complex:
+        array = array.astype(np.complex64 if array.itemsize <= 8 else np.complex128, copy=False)
+    elif array.dtype.kind in "fiubO":
+        is_narrow = array.dtype.kind == "f" and array.itemsize <= 4
+        array = array.astype(np.float32 if is_narrow else np.float64, copy=False)
+    else:
         raise ValueError(f"Expected real numbers, got {array.dtype}.")
-    is_narrow = array.dtype.kind == "f" and array.itemsize <= 4
-    array = array.astype(np.float32 if is_narrow else np.float64, copy=False)
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
     if array.flags.writeable:
@@ -39,7 +40,7 @@ def as_tensor(X: Any) -> Tensor:
         return torch.from_numpy(array)
 
 
-def accepts_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+def accepts_arrays(function: Callable[..., Any], allow_complex: bool = False) -> Callable[..., Any]:
     """Let every parameter annotated as a tensor take an array. An array first gives arrays back."""
     parameters = inspect.signature(function).parameters
     names = list(parameters)
@@ -51,7 +52,7 @@ def accepts_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def convert(name: str, value: Any) -> Any:
         is_array = name == names[0] or (name in others and isinstance(value, np.ndarray))
-        return as_tensor(value) if is_array else value
+        return as_tensor(value, allow_complex) if is_array else value
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -67,6 +68,9 @@ def accepts_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
+accepts_complex_arrays = functools.partial(accepts_arrays, allow_complex=True)
+
+
 def check_signals(X: Tensor) -> None:
     if X.ndim < 2 or X.shape[-1] == 0:
         raise ValueError(
@@ -74,13 +78,15 @@ def check_signals(X: Tensor) -> None:
         )
 
 
-def promote(X: Tensor) -> Tensor:
+def promote(X: Tensor, allow_complex: bool = False) -> Tensor:
     """float32 and float64 stay; half precision and integers become float32."""
     if X.dtype in (torch.float32, torch.float64):
         return X
-    if X.is_complex():
+    if not X.is_complex():
+        return X.float()
+    if not allow_complex:
         raise ValueError(f"Expected real numbers, got {X.dtype}.")
-    return X.float()
+    return X if X.dtype == torch.complex128 else X.to(torch.complex64)
 
 
 def can_read(X: Tensor) -> bool:
@@ -89,5 +95,6 @@ def can_read(X: Tensor) -> bool:
 
 
 def tensor_like(value: Any, X: Tensor) -> Tensor:
-    """A number, a list or a tensor, in X's dtype and on its device."""
+    """A number, a list or a tensor, in X's real dtype and on its device."""
+    X = X.real if X.is_complex() else X
     return value.to(X) if isinstance(value, Tensor) else X.new_tensor(value)

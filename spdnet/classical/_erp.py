@@ -13,6 +13,7 @@ from spdnet.classical._base import Transformer, class_weights
 from spdnet.classical._eigenspace import average
 from spdnet.classical._state import Role, precise
 from spdnet.geometry import (
+    channel_gains,
     checked_alpha,
     double_center,
     embed,
@@ -61,6 +62,7 @@ class ERPCovariances(Transformer):
         if self.svd is not None:
             if not isinstance(self.svd, Integral) or self.svd < 1:
                 raise ValueError(f"svd must be None or a positive whole number, got {self.svd!r}.")
+            responses = responses * channel_gains(X.movedim(0, -3)).unsqueeze(-3)
             axes = torch.linalg.svd(precise(responses), full_matrices=False).U[..., : self.svd]
             responses = product(fix_signs(axes).mT.to(X), responses)
         self._store(prototypes_=responses.flatten(-3, -2))

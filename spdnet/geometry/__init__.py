@@ -1,6 +1,7 @@
 """Distances, means and maps on SPD matrices, batched and differentiable.
 
-A tensor gives a tensor, on its device; a NumPy array gives a NumPy array.
+A tensor gives a tensor, on its device; a NumPy array gives a NumPy array. The functions that
+take a ``metric`` also take complex Hermitian matrices.
 """
 
 from spdnet._core.pickles import publish
@@ -26,6 +27,7 @@ from spdnet.geometry._diagonal import (
     squared_log_distances,
 )
 from spdnet.geometry._embedding import (
+    channel_gains,
     checked_alpha,
     embed,
     embed_matrix,
@@ -36,6 +38,7 @@ from spdnet.geometry._embedding import (
     signal_subspaces,
     typical_alpha,
 )
+from spdnet.geometry._kernel import gram, kernel
 from spdnet.geometry._kmeans import cluster_logs, cluster_matrices
 from spdnet.geometry._metric import Metric, root
 from spdnet.geometry._metrics import (
@@ -65,6 +68,7 @@ __all__ = [
     "exp_map",
     "extract_matrix",
     "geodesic",
+    "kernel",
     "log_map",
     "matrix_geodesic",
     "matrix_mean",

@@ -17,9 +17,14 @@ _OUTPUTS = ("log_diagonal", "diagonal", "reconstruction")
 
 
 def log_diagonals(X: Tensor, U: Tensor) -> Tensor:
-    """log diag(Uᵀ X U). Rounding can make a weak entry negative, so it sets a relative floor."""
-    values = diagonals(X, U)
-    return values.maximum(torch.finfo(X.dtype).eps * values.mean(-1, keepdim=True)).log()
+    """log diag(Uᵀ X U). Rounding can make a weak entry negative, so each has a floor.
+
+    The floor follows the channels that a column of U reads, and so spares those in a smaller unit.
+    """
+    values, eps = diagonals(X, U), torch.finfo(X.dtype).eps
+    power = X.detach().diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    power = torch.where(power > 0, power, power.mean(-1, keepdim=True))
+    return values.maximum(eps * product(power, U.detach().square()).squeeze(-2)).log()
 
 
 def reconstruct(values: Tensor, U: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from spdnet.geometry._ajd import fix_signs
 from spdnet.geometry._diagnostics import double_center
 from spdnet.geometry._metrics import get_metric, normalize_weights
 from spdnet.linalg import check_square, identity_like, product
+from spdnet.signal import unit_gains
 
 # The default α, in medians of the largest singular values. Much lower, ordinary matrices come near
 # to singular; much higher, outliers do, and beyond them lies the arithmetic mean.
@@ -136,7 +137,7 @@ def embed(X: Tensor, alpha: Tensor) -> Tensor:
 
 def typical_alpha(X: Tensor) -> Tensor:
     """The default α, (...), for sets (..., N, R, C): it follows their scale, not their outliers."""
-    values = torch.linalg.svdvals(X)
+    values = _singular_values(X)
     median, largest = values[..., 0].quantile(0.5, -1), values[..., 0].amax(-1)
     scale = torch.where(median > 0, median, torch.where(largest > 0, largest, 1))
     steps = torch.arange(_ALPHA_CANDIDATES, dtype=X.dtype, device=X.device)
@@ -165,7 +166,7 @@ def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
         return alpha
     if not (alpha.isfinite() & (alpha > 0)).all():
         raise ValueError(f"alpha must be positive and finite, got {alpha.tolist()}.")
-    values = torch.linalg.svdvals(X.detach())
+    values = _singular_values(X.detach())
     if X.shape[-2] != X.shape[-1]:
         values = torch.nn.functional.pad(values, (0, 1))
     try:
@@ -186,6 +187,15 @@ def checked_alpha(X: Tensor, alpha: Tensor | float) -> Tensor:
     return alpha
 
 
+def _within_reach_of_svd(X: Tensor) -> Tensor:
+    """Apple GPUs have no singular value decomposition."""
+    return X.cpu() if X.device.type == "mps" else X
+
+
+def _singular_values(X: Tensor) -> Tensor:
+    return torch.linalg.svdvals(_within_reach_of_svd(X)).to(X.device)
+
+
 def _name(index: tuple[int, ...]) -> str:
     return f"Matrix {index[0] if len(index) == 1 else index}" if index else "The matrix"
 
@@ -201,7 +211,8 @@ def erp_mean(
     """An average of trials that resists artefacts (Congedo and Barachant, 2014).
 
     Each trial is reduced to Uᵀ X V, with U and V the leading singular vectors of the arithmetic
-    mean. The result is U M Vᵀ, with M the `matrix_mean` of the reduced trials.
+    mean. The result is U M Vᵀ, with M the `matrix_mean` of the reduced trials. Channels in a
+    smaller unit are raised to the scale of the others meanwhile.
 
     Args:
         trials: ``(..., N, channels, times)``.
@@ -222,12 +233,19 @@ def erp_mean(
         raise ValueError(
             f"Expected trials of shape (..., N, channels, times), N ≥ 1, got {(*trials.shape,)}."
         )
-    X = double_center(widen(trials)) if center else widen(trials)
+    gains = channel_gains(widen(trials))
+    X = widen(trials) * gains.unsqueeze(-3)
+    X = double_center(X) if center else X
     if rank is None:
-        return matrix_mean(X, alpha=alpha).to(trials.dtype)
+        return (matrix_mean(X, alpha=alpha) / gains).to(trials.dtype)
     U, V = signal_subspaces(X.mean(-3, keepdim=True), rank)
     reduced = product(U.mT.unsqueeze(-3), X, V.unsqueeze(-3))
-    return product(U, matrix_mean(reduced, alpha=alpha), V.mT).to(trials.dtype)
+    return (product(U, matrix_mean(reduced, alpha=alpha), V.mT) / gains).to(trials.dtype)
+
+
+def channel_gains(trials: Tensor) -> Tensor:
+    """The `unit_gains` (..., channels, 1) of trials (..., N, channels, times)."""
+    return unit_gains(trials.detach().var(-1, correction=0).median(-2).values).unsqueeze(-1)
 
 
 def signal_subspaces(averages: Tensor, rank: int) -> tuple[Tensor, Tensor]:
@@ -236,7 +254,9 @@ def signal_subspaces(averages: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         raise ValueError(f"rank must be a whole number of at least 1, or None, got {rank!r}.")
     kept = min(int(rank), *averages.shape[-2:])
     U, V = (
-        torch.linalg.svd(stack.flatten(-3, -2), full_matrices=False).Vh.mT[..., :kept]
+        torch.linalg.svd(_within_reach_of_svd(stack).flatten(-3, -2), full_matrices=False).Vh.mT[
+            ..., :kept
+        ]
         for stack in (averages.mT, averages)
     )
-    return fix_signs(U), fix_signs(V)
+    return fix_signs(U).to(averages.device), fix_signs(V).to(averages.device)

@@ -18,6 +18,7 @@ from spdnet.linalg import (
     log_derivative,
     product,
     symmetrize,
+    vectorize,
 )
 
 
@@ -49,6 +50,9 @@ class FlatMetric(Metric):
             X,
             prototypes,
         )
+
+    def coordinates(self, X: Tensor, base: Tensor) -> Tensor:
+        return vectorize(self.chart(X) - self.chart(base))
 
     def mean(self, X: Tensor, weights: Tensor) -> Tensor:
         return self.unchart(sum_weighted(self.chart, X, weights))
@@ -144,3 +148,8 @@ class LogCholesky(FlatMetric):
     def pull(self, D: Tensor, base: Tensor) -> Tensor:
         L = cholesky(base)
         return 2 * symmetrize(product(_lower(D, _diagonal(D) * _diagonal(L)), L.mT))
+
+    def coordinates(self, X: Tensor, base: Tensor) -> Tensor:
+        # The chart is a lower triangle, whose entries must count once.
+        D = self.chart(X) - self.chart(base)
+        return vectorize(_lower(D * 0.5**0.5, _diagonal(D)).mT)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._metrics import get_metric
-from spdnet.linalg import eigenvalues, product
+from spdnet.linalg import cholesky, product
 
 _MAX_STEPS = 300
 _LEAST_GAIN = 1e-7
@@ -39,7 +39,9 @@ def cluster_matrices(X: Tensor, weights: Tensor, k: int, restarts: int, seed: in
     prototypes = _kmeans(
         _Space(X, metric.squared_distances, metric.mean), weights, k, restarts, seed
     )
-    return prototypes[eigenvalues(prototypes).log().sum(-1).argsort(stable=True)]
+    return prototypes[
+        cholesky(prototypes).diagonal(dim1=-2, dim2=-1).log().sum(-1).argsort(stable=True)
+    ]
 
 
 def cluster_logs(logs: Tensor, weights: Tensor, k: int, restarts: int, seed: int) -> Tensor:

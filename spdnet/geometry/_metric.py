@@ -46,6 +46,10 @@ class Metric(ABC):
     def squared_distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
         """(..., N, n, n) and (..., K, n, n) to (..., N, K), in bounded memory."""
 
+    @abstractmethod
+    def coordinates(self, X: Tensor, base: Tensor) -> Tensor:
+        """Vectors (..., d) whose dot products are the metric's own, of the `log_map`s of X."""
+
     def distance(self, A: Tensor, B: Tensor) -> Tensor:
         return root(self.squared_distance(A, B))
 
@@ -57,17 +61,19 @@ class Metric(ABC):
         precision = torch.finfo(X.dtype)
 
         def step(M: Tensor) -> Tensor:
-            base = M.unsqueeze(-3)
-            distances = self.distances(X, base).squeeze(-1)
+            distances = self.distances(X, M.unsqueeze(-3)).squeeze(-1)
             typical = (weights * distances).sum(-1, keepdim=True).detach().clamp_min(precision.tiny)
             # The median can be one of the matrices, whose weight must then stay finite.
             pull = weights / (distances / typical + precision.eps)
-            pull = pull / pull.sum(-1, keepdim=True)
-            direction = sum_weighted(lambda part: self.log_map(part, base), X, pull)
-            # The full step overshoots where the manifold curves away between distant matrices.
-            return self.exp_map(direction / 2, M)
+            return self.step_towards(X, pull / pull.sum(-1, keepdim=True), M)
 
         return fixed_point(step, weighted_sum(X, weights), "The geometric median")
+
+    def step_towards(self, X: Tensor, weights: Tensor, M: Tensor) -> Tensor:
+        """A step from M towards the mean, which stays at M only if that is the mean."""
+        direction = sum_weighted(lambda part: self.log_map(part, M.unsqueeze(-3)), X, weights)
+        # The full step overshoots where the manifold curves away between distant matrices.
+        return self.exp_map(direction / 2, M)
 
     def tangent_frame(self, base: Tensor) -> Tensor:
         """What `to_tangent` needs of the base, for callers that map to one base many times."""

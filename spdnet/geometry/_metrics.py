@@ -1,18 +1,20 @@
 """The metrics by name, and the public functions, which check their input and call one."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from spdnet._core.tensors import accepts_arrays, can_read, promote, tensor_like
+from spdnet._core.tensors import accepts_complex_arrays, can_read, promote, tensor_like
 from spdnet.geometry._flat import Euclid, LogCholesky, LogEuclid
+from spdnet.geometry._hermitian import Hermitian
+from spdnet.geometry._logdet import LogDet
 from spdnet.geometry._metric import Metric
 from spdnet.geometry._riemann import Riemann
 from spdnet.geometry._wasserstein import Wasserstein
-from spdnet.linalg import check_matrices, check_square, uses_matmul
+from spdnet.linalg import check_as_real, check_matrices, check_square, uses_matmul
 
 METRICS: dict[str, Metric] = {
     "riemann": Riemann(),
@@ -20,43 +22,44 @@ METRICS: dict[str, Metric] = {
     "logchol": LogCholesky(),
     "wasserstein": Wasserstein(),
     "euclid": Euclid(),
+    "logdet": LogDet(),
 }
 
 
-def get_metric(name: str) -> Metric:
+def get_metric(name: str, is_complex: bool = False) -> Metric:
     if not isinstance(name, str) or name not in METRICS:
         raise ValueError(f"Unknown metric {name!r}: choose one of {', '.join(METRICS)}.")
-    return METRICS[name]
+    return Hermitian(METRICS[name]) if is_complex else METRICS[name]
 
 
-def _checked(name: str, *points: Tensor, tangent: Tensor | None = None) -> tuple[Any, ...]:
+def checked(name: str, *points: Tensor, tangent: Tensor | None = None) -> tuple[Any, ...]:
     """The metric, then the points and the tangent vector in their common dtype."""
-    metric = get_metric(name)
+    check = partial(check_matrices, definite=get_metric(name).needs_definite)
     matrices = [*points] if tangent is None else [*points, tangent]
     for X in matrices:
         check_square(X)
         check_square(X, matrices[0].shape[-1])
-    matrices = [promote(X) for X in matrices]
+    matrices = [promote(X, allow_complex=True) for X in matrices]
     for X in matrices[: len(points)]:
         if not uses_matmul(X):
-            check_matrices(X, metric.needs_definite)
+            check_as_real(check, X)
     dtype = reduce(torch.promote_types, [X.dtype for X in matrices])
-    return metric, *(X.to(dtype) for X in matrices)
+    return get_metric(name, dtype.is_complex), *(X.to(dtype) for X in matrices)
 
 
-def _check_set(X: Tensor) -> None:
+def check_set(X: Tensor) -> None:
     if X.ndim < 3:
         raise ValueError(f"Expected a set of shape (..., N, n, n), got {tuple(X.shape)}.")
 
 
 def normalize_weights(weights: Tensor | Sequence[float] | None, X: Tensor) -> Tensor:
     """Checked weights (..., N) that sum to one, for the sets X (..., N, n, n)."""
-    _check_set(X)
+    check_set(X)
     count = X.shape[-3]
     if count == 0:
         raise ValueError(f"Cannot average an empty set of shape {tuple(X.shape)}.")
     if weights is None:
-        return X.new_full((count,), 1 / count)
+        return X.real.new_full((count,), 1 / count)
     weights = tensor_like(weights, X)
     if weights.shape[-1:] != (count,):
         raise ValueError(f"Expected weights of shape (..., {count}), got {tuple(weights.shape)}.")
@@ -67,7 +70,7 @@ def normalize_weights(weights: Tensor | Sequence[float] | None, X: Tensor) -> Te
     return weights / total
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     """The geodesic distance between A and B.
 
@@ -75,9 +78,10 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     and a zero gradient.
 
     Args:
-        A: SPD matrices ``(..., n, n)``.
-        B: SPD matrices ``(..., n, n)``; the leading axes broadcast.
-        metric: ``"riemann"``, ``"logeuclid"``, ``"logchol"``, ``"wasserstein"`` or ``"euclid"``.
+        A: Positive definite matrices ``(..., n, n)``, real or complex Hermitian.
+        B: Likewise; the leading axes broadcast.
+        metric: ``"riemann"``, ``"logeuclid"``, ``"logchol"``, ``"wasserstein"``, ``"euclid"``, or
+            ``"logdet"``: the Stein distance (Sra, 2016), whose maps are those of ``"riemann"``.
 
     Returns:
         The distances, ``(...)``.
@@ -85,12 +89,12 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     >>> distance(torch.eye(4), torch.e * torch.eye(4)).round(decimals=3)
     tensor(2.)
     """
-    chosen, A, B = _checked(metric, A, B)
+    chosen, A, B = checked(metric, A, B)
     equal = (A == B).flatten(-2).all(-1)
     return chosen.distance(A, B).masked_fill(equal, 0)
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann") -> Tensor:
     """The `distance` from each matrix of A to each of B.
 
@@ -108,14 +112,14 @@ def pairwise_distance(A: Tensor, B: Tensor | None = None, metric: str = "riemann
     tensor([[0., 2.],
             [2., 0.]])
     """
-    chosen, *sets = _checked(metric, A) if B is None else _checked(metric, A, B)
+    chosen, *sets = checked(metric, A) if B is None else checked(metric, A, B)
     for X in sets:
-        _check_set(X)
+        check_set(X)
     distances = chosen.distances(sets[0], sets[-1])
     return distances.triu(1) + distances.triu(1).mT if B is None else distances
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def mean(
     X: Tensor, weights: Tensor | Sequence[float] | None = None, metric: str = "riemann"
 ) -> Tensor:
@@ -134,11 +138,11 @@ def mean(
     >>> torch.allclose(mean(X), 2 * torch.eye(2))
     True
     """
-    chosen, X = _checked(metric, X)
+    chosen, X = checked(metric, X)
     return chosen.mean(X, normalize_weights(weights, X))
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def median(
     X: Tensor, weights: Tensor | Sequence[float] | None = None, metric: str = "riemann"
 ) -> Tensor:
@@ -158,11 +162,11 @@ def median(
     >>> round(float(median(X)), 2)
     2.0
     """
-    chosen, X = _checked(metric, X)
+    chosen, X = checked(metric, X)
     return chosen.median(X, normalize_weights(weights, X))
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def geodesic(A: Tensor, B: Tensor, t: Tensor | float, metric: str = "riemann") -> Tensor:
     """The point at time t on the shortest path from A to B.
 
@@ -180,11 +184,11 @@ def geodesic(A: Tensor, B: Tensor, t: Tensor | float, metric: str = "riemann") -
     >>> geodesic(torch.eye(2), 9 * torch.eye(2), 0.5).diagonal().round(decimals=3)
     tensor([3., 3.])
     """
-    chosen, A, B = _checked(metric, A, B)
+    chosen, A, B = checked(metric, A, B)
     return chosen.geodesic(A, B, tensor_like(t, A))
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def log_map(X: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     """The velocity at which a geodesic leaves the base to reach X at t = 1.
 
@@ -201,11 +205,11 @@ def log_map(X: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     >>> log_map(torch.e * torch.eye(2), torch.eye(2)).diagonal().round(decimals=3)
     tensor([1., 1.])
     """
-    chosen, X, base = _checked(metric, X, base)
+    chosen, X, base = checked(metric, X, base)
     return chosen.log_map(X, base)
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def exp_map(V: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     """Where the geodesic that leaves the base with velocity V is at t = 1: `log_map` undone.
 
@@ -222,11 +226,11 @@ def exp_map(V: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     >>> exp_map(torch.zeros(2, 2), 4 * torch.eye(2)).diagonal().round(decimals=3)
     tensor([4., 4.])
     """
-    chosen, base, V = _checked(metric, base, tangent=V)
+    chosen, base, V = checked(metric, base, tangent=V)
     return chosen.exp_map(V, base)
 
 
-@accepts_arrays
+@accepts_complex_arrays
 def transport(V: Tensor, start: Tensor, end: Tensor, metric: str = "riemann") -> Tensor:
     """The tangent vector V at ``start``, moved parallel along the geodesic to ``end``.
 
@@ -245,5 +249,5 @@ def transport(V: Tensor, start: Tensor, end: Tensor, metric: str = "riemann") ->
     >>> transport(torch.eye(2), torch.eye(2), 4 * torch.eye(2)).diagonal().round(decimals=3)
     tensor([4., 4.])
     """
-    chosen, start, end, V = _checked(metric, start, end, tangent=V)
+    chosen, start, end, V = checked(metric, start, end, tangent=V)
     return chosen.transport(V, start, end)

@@ -22,6 +22,7 @@ from spdnet.linalg import (
     sqrt,
     squared_log_norm,
     unvectorize,
+    uses_matmul,
     vectorize,
     whitener,
 )
@@ -29,13 +30,11 @@ from spdnet.linalg import (
 _SUBJECT = "The Riemannian mean"
 # On the root mean square of the residual's eigenvalues, as expected after the last step: the
 # residual before it, times the rate at which it has been falling.
-_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
+TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 _BEST_RATE = 0.02
 # Passes in float32 stop near its rounding, and are not worth a conversion for fewer entries.
 _FLOAT32_REACH = 2e-6
 _WORTH_FLOAT32 = 20_000
-
-_MeanLog = Callable[[Tensor, torch.dtype], Tensor]
 
 
 def whiten(X: Tensor, base: Tensor) -> Tensor:
@@ -43,19 +42,38 @@ def whiten(X: Tensor, base: Tensor) -> Tensor:
     return congruence(X, invsqrt(base))
 
 
+def factors(base: Tensor) -> tuple[Tensor, Tensor]:
+    """F with Fᵀ F = base, and its inverse, for results that do not depend on which F it is.
+
+    The roots are those of the correlations, which no channel in a smaller unit can drop out of.
+    """
+    spread = base.detach().diagonal(dim1=-2, dim2=-1).sqrt().unsqueeze(-2)
+    root, inverse_root = roots(base / spread / spread.mT)
+    return root * spread, inverse_root / spread.mT
+
+
+def _whitener(base: Tensor) -> Tensor:
+    return factors(base)[1] if uses_matmul(base) else whitener(base)
+
+
 def _seen_from(base: Tensor, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-    root, inverse_root = roots(base)
-    return congruence(function(congruence(X, inverse_root)), root)
+    factor, W = factors(base)
+    return congruence(function(congruence(X, W)), factor)
 
 
 class Riemann(Metric):
+    def squared_distance_to_identity(self, X: Tensor) -> Tensor:
+        return squared_log_norm(X)
+
     def squared_distance(self, A: Tensor, B: Tensor) -> Tensor:
-        return squared_log_norm(congruence(A, whitener(B)))
+        return self.squared_distance_to_identity(congruence(A, _whitener(B)))
 
     def squared_distances(self, X: Tensor, prototypes: Tensor) -> Tensor:
-        W = whitener(prototypes).unsqueeze(-4)
+        W = _whitener(prototypes).unsqueeze(-4)
         return map_trials(
-            lambda part: squared_log_norm(congruence(part.unsqueeze(-3), W)), X, prototypes
+            lambda part: self.squared_distance_to_identity(congruence(part.unsqueeze(-3), W)),
+            X,
+            prototypes,
         )
 
     def mean(self, X: Tensor, weights: Tensor) -> Tensor:
@@ -78,8 +96,11 @@ class Riemann(Metric):
         return _seen_from(base, exp, V)
 
     def transport(self, V: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        root, inverse_root = roots(start)
-        return congruence(V, product(inverse_root, sqrt(congruence(end, inverse_root)), root))
+        factor, W = factors(start)
+        return congruence(V, product(W, sqrt(congruence(end, W)), factor))
+
+    def coordinates(self, X: Tensor, base: Tensor) -> Tensor:
+        return self.to_tangent(X, base, _whitener(base))
 
     def tangent_frame(self, base: Tensor) -> Tensor:
         return invsqrt(base)
@@ -98,24 +119,26 @@ def _inner(A: Tensor, B: Tensor) -> Tensor:
 
 def _safe_step(X: Tensor, weights: Tensor, M: Tensor) -> Tensor:
     """One differentiable step of a length that cannot overshoot, chosen without a branch."""
-    root, inverse_root = roots(M)
-    logs = log(congruence(X, inverse_root.unsqueeze(-3)))
+    factor, W = factors(M)
+    logs = log(congruence(X, W.unsqueeze(-3)))
     # The Hessian lies between 1 and the mean of x coth x, with 2x the range of a log-spectrum.
     squares = _inner(logs, logs) - X.shape[-1] * mean_eigenvalue(logs)[..., None, None] ** 2
     x = (squares.detach().clamp_min(1e-6) / 2).sqrt()
     length = 2 / (1 + weighted_sum(x / x.tanh(), weights.detach()))
-    return congruence(exp(length * weighted_sum(logs, weights)), root)
+    return congruence(exp(length * weighted_sum(logs, weights)), factor)
 
 
-def _mean_log(X: Tensor, weights: Tensor, shape: torch.Size) -> _MeanLog:
-    """W ↦ Σ wᵢ log(Wᵀ Xᵢ W) for W of the given shape, spending nothing on zero weights."""
+def whitened_mean(
+    function: Callable[[Tensor], Tensor], X: Tensor, weights: Tensor, shape: torch.Size
+) -> Callable[[Tensor, torch.dtype], Tensor]:
+    """W ↦ Σ wᵢ function(Wᵀ Xᵢ W) for W of the given shape, spending nothing on zero weights."""
 
-    def logs(matrices: Tensor, W: Tensor, dtype: torch.dtype) -> Tensor:
-        return log(congruence(matrices, W).to(dtype))
+    def apply(matrices: Tensor, W: Tensor, dtype: torch.dtype) -> Tensor:
+        return function(congruence(matrices, W).to(dtype))
 
     if shape[:-2].numel() == X.shape[:-3].numel():
         return lambda W, dtype: sum_weighted(
-            lambda x: logs(x, W.unsqueeze(-3), dtype), X, weights.to(dtype)
+            lambda x: apply(x, W.unsqueeze(-3), dtype), X, weights.to(dtype)
         ).to(X.dtype)
     # Several means share the matrices: list the pairs of a mean and a matrix that count.
     weights = weights.expand(*shape[:-2], -1)
@@ -130,17 +153,17 @@ def _mean_log(X: Tensor, weights: Tensor, shape: torch.Size) -> _MeanLog:
 
     whole = pick(parts[0]) if len(parts) == 1 else None
 
-    def mean_log(W: Tensor, dtype: torch.dtype) -> Tensor:
+    def average(W: Tensor, dtype: torch.dtype) -> Tensor:
         W = W.flatten(0, -3).contiguous()
         total = torch.zeros_like(W)
         for part in parts:
             matrices = pick(part) if whole is None else whole
-            terms = logs(matrices, W.index_select(0, owners[part]), dtype)
+            terms = apply(matrices, W.index_select(0, owners[part]), dtype)
             terms.mul_(shares[part].to(dtype))
             total += terms.new_zeros(W.shape).index_add_(0, owners[part], terms)
         return total.reshape(shape)
 
-    return mean_log
+    return average
 
 
 def _traceless(S: Tensor) -> Tensor:
@@ -162,8 +185,8 @@ def _descend(X: Tensor, weights: Tensor, start: Tensor) -> Tensor:
     is the identity, so successive gradients can be compared directly. The trace, along which the
     Hessian is exactly 1, takes the full step. Far from the limit, float32 logs are good enough.
     """
-    mean_log = _mean_log(X, weights, start.shape)
-    progress = Progress(_SUBJECT, X.dtype, _TOLERANCE[X.dtype])
+    mean_log = whitened_mean(log, X, weights, start.shape)
+    progress = Progress(_SUBJECT, X.dtype, TOLERANCE[X.dtype])
     dtype = torch.float32 if X.numel() >= _WORTH_FLOAT32 else X.dtype
     W = whitener(start)
     previous, previous_size = None, 0.0

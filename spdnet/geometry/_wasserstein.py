@@ -43,6 +43,10 @@ class Wasserstein(Metric):
         factors = roots(prototypes.unsqueeze(-4))
         return map_trials(lambda part: _squared_gap(part.unsqueeze(-3), *factors), X, prototypes)
 
+    def coordinates(self, X: Tensor, base: Tensor) -> Tensor:
+        root, inverse_root = roots(base)
+        return (_aligned_factor(X, root, inverse_root) - root).flatten(-2)
+
     def mean(self, X: Tensor, weights: Tensor) -> Tensor:
         def step(M: Tensor) -> Tensor:
             factors = roots(M.unsqueeze(-3))

@@ -11,6 +11,7 @@ from spdnet.linalg._checks import (
     find_faults,
     refuse,
 )
+from spdnet.linalg._complex import as_complex, as_real, check_as_real
 from spdnet.linalg._eigh import compose, decompose, eigenvalues
 from spdnet.linalg._functions import (
     cholesky,

@@ -1,27 +1,38 @@
 """The public matrix functions: they check their input, then call the unchecked ones."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from spdnet._core.tensors import can_read, promote
 from spdnet.linalg import _functions
 from spdnet.linalg._backend import uses_matmul
 from spdnet.linalg._checks import ALL_ZERO, NOT_DEFINITE, check_square, find_faults, refuse
+from spdnet.linalg._complex import as_complex, as_real, check_as_real, hermitian_eigenpairs
 from spdnet.linalg._eigh import eigenpairs, eigenvalues
 from spdnet.linalg._matmul import coupled_roots
 
 
 def _square(X: Tensor) -> Tensor:
     check_square(X)
-    return promote(X)
+    return promote(X, allow_complex=True)
+
+
+def _refuse_singular(X: Tensor) -> None:
+    faults = find_faults(X)
+    refuse(X, (faults == NOT_DEFINITE) | (faults == ALL_ZERO))
 
 
 def _definite(X: Tensor) -> Tensor:
     """Refuse singular matrices where looking costs no stall. A NaN passes, and comes out as one."""
     X = _square(X)
     if X.is_cpu and not uses_matmul(X) and can_read(X):
-        faults = find_faults(X)
-        refuse(X, (faults == NOT_DEFINITE) | (faults == ALL_ZERO))
+        check_as_real(_refuse_singular, X)
     return X
+
+
+def _apply(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    return as_complex(function(as_real(X))) if X.is_complex() else function(X)
 
 
 def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +42,8 @@ def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
     repeated eigenvalues; for U f(Λ) Uᵀ, only the matrix functions give the exact one there.
 
     Args:
-        X: Symmetric matrices, (..., n, n). One that is not finite gives NaN, and spares the others.
+        X: Symmetric or complex Hermitian matrices, (..., n, n). One that is not finite gives NaN,
+            and spares the others.
 
     Returns:
         Ascending eigenvalues (..., n), and eigenvectors of arbitrary sign in columns (..., n, n).
@@ -41,14 +53,15 @@ def eigh(X: Tensor) -> tuple[Tensor, Tensor]:
     >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0].round(decimals=3)
     tensor([1., 3.])
     """
-    return eigenpairs(_square(X))
+    X = _square(X)
+    return hermitian_eigenpairs(X) if X.is_complex() else eigenpairs(X)
 
 
 def eigvalsh(X: Tensor) -> Tensor:
     """The eigenvalues of symmetric matrices, several times faster than by `eigh`.
 
     Args:
-        X: Symmetric matrices, (..., n, n).
+        X: Symmetric or complex Hermitian matrices, (..., n, n).
 
     Returns:
         Ascending eigenvalues, (..., n).
@@ -56,14 +69,20 @@ def eigvalsh(X: Tensor) -> Tensor:
     >>> eigvalsh(torch.tensor([[2.0, 1.0], [1.0, 2.0]])).round(decimals=3)
     tensor([1., 3.])
     """
-    return eigenvalues(_square(X))
+    X = _square(X)
+    return (
+        eigenvalues(as_real(X)).unflatten(-1, (X.shape[-1], 2)).mean(-1)
+        if X.is_complex()
+        else eigenvalues(X)
+    )
 
 
 def logm(X: Tensor) -> Tensor:
     """The matrix logarithm U log(Λ) Uᵀ of X = U Λ Uᵀ.
 
     Args:
-        X: Positive definite matrices, (..., n, n). On the CPU, a singular one is refused.
+        X: Positive definite matrices, real or complex, (..., n, n).
+            On the CPU, a singular one is refused.
 
     Returns:
         Symmetric matrices, (..., n, n).
@@ -73,14 +92,14 @@ def logm(X: Tensor) -> Tensor:
     >>> logm(torch.e * torch.eye(2)).diagonal().round(decimals=3)
     tensor([1., 1.])
     """
-    return _functions.log(_definite(X))
+    return _apply(_functions.log, _definite(X))
 
 
 def expm(X: Tensor) -> Tensor:
     """The matrix exponential U exp(Λ) Uᵀ of X = U Λ Uᵀ.
 
     Args:
-        X: Symmetric matrices, (..., n, n).
+        X: Symmetric or complex Hermitian matrices, (..., n, n).
 
     Returns:
         Positive definite matrices, (..., n, n).
@@ -90,14 +109,14 @@ def expm(X: Tensor) -> Tensor:
     >>> expm(logm(torch.diag(torch.tensor([0.5, 2.0])))).diagonal().round(decimals=3)
     tensor([0.5000, 2.0000])
     """
-    return _functions.exp(_square(X))
+    return _apply(_functions.exp, _square(X))
 
 
 def sqrtm(X: Tensor) -> Tensor:
     """The matrix square root U Λ^½ Uᵀ of X = U Λ Uᵀ.
 
     Args:
-        X: Positive semi-definite matrices, (..., n, n).
+        X: Positive semi-definite matrices, real or complex, (..., n, n).
 
     Returns:
         The positive semi-definite S with S S = X, (..., n, n).
@@ -107,14 +126,15 @@ def sqrtm(X: Tensor) -> Tensor:
     >>> sqrtm(9 * torch.eye(2)).diagonal().round(decimals=3)
     tensor([3., 3.])
     """
-    return _functions.sqrt(_square(X))
+    return _apply(_functions.sqrt, _square(X))
 
 
 def invsqrtm(X: Tensor) -> Tensor:
     """The inverse square root U Λ^−½ Uᵀ of X = U Λ Uᵀ, which whitens X.
 
     Args:
-        X: Positive definite matrices, (..., n, n). On the CPU, a singular one is refused.
+        X: Positive definite matrices, real or complex, (..., n, n).
+            On the CPU, a singular one is refused.
 
     Returns:
         The positive definite W with W X W = I, (..., n, n).
@@ -124,14 +144,15 @@ def invsqrtm(X: Tensor) -> Tensor:
     >>> invsqrtm(4 * torch.eye(2)).diagonal().round(decimals=3)
     tensor([0.5000, 0.5000])
     """
-    return _functions.invsqrt(_definite(X))
+    return _apply(_functions.invsqrt, _definite(X))
 
 
 def powm(X: Tensor, p: Tensor | float) -> Tensor:
     """The matrix power U Λ^p Uᵀ of X = U Λ Uᵀ.
 
     Args:
-        X: Positive definite matrices, (..., n, n). Semi-definite will do if p is a number ≥ ½.
+        X: Positive definite matrices, real or complex, (..., n, n).
+            Semi-definite will do if p is a number ≥ ½.
         p: The exponent. A tensor broadcasts against X's leading axes, and receives a gradient.
 
     Returns:
@@ -143,7 +164,8 @@ def powm(X: Tensor, p: Tensor | float) -> Tensor:
     tensor([8., 8.])
     """
     singular_is_fine = not isinstance(p, Tensor) and p >= 0.5
-    return _functions.power(_square(X) if singular_is_fine else _definite(X), p)
+    X = _square(X) if singular_is_fine else _definite(X)
+    return _apply(lambda real: _functions.power(real, p), X)
 
 
 def newton_schulz(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
@@ -153,7 +175,7 @@ def newton_schulz(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
     speeds up the small eigenvalues. The backward pass stores no iterates.
 
     Args:
-        X: Positive definite matrices, (..., n, n).
+        X: Positive definite matrices, real or complex, (..., n, n).
         steps: The number of steps. The default, 14 in float32 and 25 in float64, serves any
             condition number that the dtype can hold.
 
@@ -166,4 +188,8 @@ def newton_schulz(X: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor]:
     >>> torch.allclose(root @ inverse_root, torch.eye(2), atol=1e-5)
     True
     """
-    return coupled_roots(_definite(X), steps)
+    X = _definite(X)
+    if not X.is_complex():
+        return coupled_roots(X, steps)
+    root, inverse_root = coupled_roots(as_real(X), steps)
+    return as_complex(root), as_complex(inverse_root)

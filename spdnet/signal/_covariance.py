@@ -12,8 +12,6 @@ from spdnet.linalg import identity_like, mean_eigenvalue, scatter, symmetrize
 from spdnet.signal._robust import m_estimate
 from spdnet.signal._units import warn_if_drowned
 
-_ESTIMATORS = ("scm", "lwf", "oas", "corr", "sch", "tyl", "hub")
-
 
 @accepts_arrays
 def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
@@ -92,9 +90,10 @@ def shrink(X: Tensor, amount: float | Tensor) -> Tensor:
 
 
 def check_estimator(estimator: str) -> None:
-    if estimator not in _ESTIMATORS:
+    if estimator not in ("scm", "lwf", "oas", "corr", "sch", "tyl", "hub"):
         raise ValueError(
-            f"Unknown estimator {estimator!r}: choose one of {', '.join(_ESTIMATORS)}."
+            f"Unknown estimator {estimator!r}: choose 'scm', 'lwf' or 'oas', or else 'corr', "
+            "'sch', 'tyl' or 'hub'."
         )
 
 

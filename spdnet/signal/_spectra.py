@@ -9,7 +9,7 @@ COHERENCES = ("ordinary", "instantaneous", "lagged", "imaginary")
 
 
 def cross_spectrum(X: Tensor, window: int, step: int, bins: slice) -> Tensor:
-    """Signals (..., channels, times) to one-sided Hermitian matrices (..., bins, channels, channels).
+    """Signals (..., channels, times) to one-sided spectra (..., bins, channels, channels).
 
     Entry (i, j) is the mean of conj(Fᵢ) Fⱼ over Hann windows, over the taper's energy.
     """

@@ -31,7 +31,12 @@ pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
 ]
 # How a distance grows when the matrices are multiplied by s. Log-Cholesky has no such law.
-DEGREE = {"riemann": 0, "logeuclid": 0, "wasserstein": 0.5, "euclid": 1}
+DEGREE = {"riemann": 0, "logeuclid": 0, "wasserstein": 0.5, "euclid": 1, "logdet": 0}
+
+
+def along_curves(metric):
+    """Stein's is no geodesic distance: the length of a curve is the affine-invariant one."""
+    return "riemann" if metric == "logdet" else metric
 
 
 def points(count=3, n=4, seed=0):
@@ -54,8 +59,9 @@ def test_distances_geodesics_and_maps_fit_together(metric, n, seed, t):
     assert_close(distance(B, A, metric), d)
     assert (d <= distance(A, C, metric) + distance(C, B, metric) + 1e-9).all()
     between, V = geodesic(A, B, t, metric), log_map(B, A, metric)
-    assert_close(distance(A, between, metric), t * d)
-    assert_close(distance(between, B, metric), (1 - t) * d)
+    length = distance(A, B, along_curves(metric))
+    assert_close(distance(A, between, along_curves(metric)), t * length)
+    assert_close(distance(between, B, along_curves(metric)), (1 - t) * length)
     assert_close(exp_map(V, A, metric), B)
     assert_close(exp_map(t * V, A, metric), between)
 
@@ -63,11 +69,11 @@ def test_distances_geodesics_and_maps_fit_together(metric, n, seed, t):
 def test_the_invariances_that_it_has(metric):
     A, B, _ = points()
     d, Q, W = distance(A, B, metric), random_orthogonal(n=4), torch.randn(4, 4).double()
-    for frame, holds in ((Q, metric != "logchol"), (W, metric == "riemann")):
+    for frame, holds in ((Q, metric != "logchol"), (W, metric in ("riemann", "logdet"))):
         moved = distance(frame @ A @ frame.T, frame @ B @ frame.T, metric)
         assert torch.allclose(moved, d) == holds
     inverted = distance(A.inverse(), B.inverse(), metric)
-    assert torch.allclose(inverted, d) == (metric in ("riemann", "logeuclid"))
+    assert torch.allclose(inverted, d) == (metric in ("riemann", "logeuclid", "logdet"))
 
 
 @pytest.mark.parametrize("unit", [1e-26, 1e-12, 1e4])
@@ -91,7 +97,7 @@ def test_transport_keeps_lengths_and_a_geodesics_own_velocity(metric):
     assert_close(norm(moved, B, metric), norm(V, A, metric), rtol=1e-6, atol=0)
     assert_close(transport(moved, B, A, metric), V, rtol=1e-6, atol=1e-6)
     assert_close(transport(log_map(B, A, metric), A, B, metric), -log_map(A, B, metric))
-    if metric != "wasserstein":
+    if metric not in ("wasserstein", "logdet"):
         assert_close(moved.numpy(), tangentspace.transport(*(x.numpy() for x in (V, A, B)), metric))
 
 
@@ -99,7 +105,10 @@ def test_mean_and_median_meet_their_first_order_conditions(metric):
     X, weights = random_spd(2, 9, n=5, cond=100), torch.rand(9).double()
     for function, power in ((mean, 0), (median, 1)):
         centre = function(X, weights, metric).unsqueeze(-3)
-        pulls = log_map(X, centre, metric) / distance(X, centre, metric)[..., None, None] ** power
+        pulls = log_map(X, centre, metric)
+        if metric == "logdet":
+            pulls = centre.inverse() - 2 * (X + centre).inverse()
+        pulls = pulls / distance(X, centre, metric)[..., None, None] ** power
         total = (weights[:, None, None] * pulls).sum(-3)
         assert total.norm() < 1e-8 * pulls.norm()
 
@@ -130,11 +139,13 @@ def test_one_call_gives_every_class_and_band(metric, elements, monkeypatch):
 def test_agrees_with_pyriemann_on_real_eeg(metric, physionet):
     covariances = physionet(1)[1] * 1e12
     X = torch.from_numpy(covariances)
-    centre = gmean(covariances, metric=metric)
+    centre = gmean(covariances, metric=metric, **{"tol": 1e-6} if metric == "logdet" else {})
     assert relative_error(mean(X, metric=metric), centre) < 1e-6
     base = torch.from_numpy(centre)
     expected = peer_distance(covariances, centre, metric).ravel()
     assert_close(distance(X, base, metric).numpy(), expected)
+    if metric == "logdet":
+        return  # pyRiemann has no maps for it
     assert (
         relative_error(
             geodesic(X[0], base, 0.3, metric),
@@ -210,3 +221,22 @@ def test_bad_input_is_named(metric):
     X[3, 0, 0] = torch.nan
     with pytest.raises(ValueError, match=r"Matrix 3 .* NaN"):
         pairwise_distance(X, metric=metric)
+
+
+def test_affine_invariant_results_hold_with_channels_in_any_unit(metric):
+    if along_curves(metric) != "riemann":
+        pytest.skip("the metric itself depends on the channels' units")
+    X, units = random_spd(6, n=4), torch.tensor([1e-5, 1e-13, 1e-5, 1e-13]).double()
+    scale = units * units[:, None]
+    for function in (
+        lambda X: mean(X, metric=metric),
+        lambda X: median(X, metric=metric),
+        lambda X: geodesic(X[0], X[1], 0.3, metric),
+        lambda X: exp_map(transport(log_map(X[0], X[1], metric), X[1], X[2], metric), X[2], metric),
+    ):
+        assert relative_error(function((X * scale).float()) / scale, function(X)) < 1e-4
+    expected = pairwise_distance(X, metric=metric).float()
+    for name in ("auto", "matmul"):
+        with backend(name):
+            found = pairwise_distance((X * scale).float(), metric=metric)
+        assert_close(found, expected, rtol=1e-3, atol=0)
