@@ -20,6 +20,7 @@ INK, MUTED, FAINT = "#1f2933", "#616e7c", "#e4e7eb"
 
 # Okabe and Ito's colours and then the markers keep classes apart for colour-blind readers.
 _COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b5b95", "#8c8c8c")
+BLUE, ORANGE = _COLORS[:2]
 _MARKERS = "os^DvPX<>"
 _LONGEST_NAME = 28
 
@@ -62,10 +63,8 @@ def _families(text: str) -> list[str]:
     families = list(rcParams["font.family"])
     if text.isascii():
         return families
-    missing = set(map(ord, text)) - _characters(
-        font_manager.findfont(font_manager.FontProperties())
-    )
-    fonts = font_manager.fontManager.ttflist
+    default = font_manager.findfont(font_manager.FontProperties())
+    missing, fonts = set(map(ord, text)) - _characters(default), font_manager.fontManager.ttflist
     for font in sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name)):
         if not missing:
             break

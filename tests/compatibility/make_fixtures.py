@@ -34,22 +34,22 @@ from spdnet import classical, data, inference, nn, training
 from spdnet.cli import main
 
 DATA = "data=arrays data.path=trials.npz"
-#: name -> (the command, overrides that stand for defaults which have changed since).
+#: name -> the overrides of a run that is interrupted.
 TRAININGS = {
-    "spdnet": ("", ""),
-    "spdnet_bn": ("model=spdnet_bn fit.validation=0.25 fit.batch_size=8 fit.lr=0.003", ""),
-    "sgd": ("fit.optimizer=sgd fit.warm_start=false fit.lr=0.01 fit.manifold_lr=0.01", ""),
-    "tsmnet": ("model=tsmnet model.n_spatial=6 model.n_features=3 trainer.max_epochs=5", ""),
-    "tensor_cspnet": ("model=tensor_cspnet preprocessing.bands=[[8,16],[16,30]]", ""),
-    "graph_cspnet": ("model=graph_cspnet preprocessing.bands=[[8,16],[16,30]]", ""),
-    "diagonal_net": ("model=diagonal_net trainer.max_epochs=5", ""),
-    "mdm": ("model=mdm model.trainable=true trainer.max_epochs=5", ""),
-    "changed-defaults": ("", "model.dims=[3] fit.lr=0.02 trainer.max_epochs=7"),
+    "spdnet": "",
+    "spdnet_bn": "model=spdnet_bn fit.validation=0.25 fit.batch_size=8 fit.lr=0.003",
+    "sgd": "fit.optimizer=sgd fit.warm_start=false fit.lr=0.01 fit.manifold_lr=0.01",
+    "tsmnet": "model=tsmnet model.n_spatial=6 model.n_features=3 trainer.max_epochs=5",
+    "tensor_cspnet": "model=tensor_cspnet preprocessing.bands=[[8,16],[16,30]]",
+    "graph_cspnet": "model=graph_cspnet preprocessing.bands=[[8,16],[16,30]]",
+    "diagonal_net": "model=diagonal_net trainer.max_epochs=5",
+    "mdm": "model=mdm model.trainable=true trainer.max_epochs=5",
+    "overridden": "model.dims=[3] fit.lr=0.02 trainer.max_epochs=7",
 }
 EVALUATIONS = {
-    "tangent": ("model=tangent n_splits=2", ""),
-    "spdnet": ("protocol=cross_session adapt=true", ""),
-    "changed-defaults": ("model=tangent", "model.C=0.05 n_splits=3 preprocessing.shrinkage=0.2"),
+    "tangent": "model=tangent n_splits=2",
+    "spdnet": "protocol=cross_session adapt=true",
+    "overridden": "model=tangent model.C=0.05 n_splits=3 preprocessing.shrinkage=0.2",
 }
 
 
@@ -167,9 +167,9 @@ def fitted_decoders(inputs):
     decoders = {
         "pooled-adapt": "",
         "domains-adapt": "model=tangent preprocessing.recenter=domains",
-        "tsmnet-adapt": TRAININGS["tsmnet"][0],
-        "tensor_cspnet": TRAININGS["tensor_cspnet"][0],
-        "graph_cspnet": TRAININGS["graph_cspnet"][0],
+        "tsmnet-adapt": TRAININGS["tsmnet"],
+        "tensor_cspnet": TRAININGS["tensor_cspnet"],
+        "graph_cspnet": TRAININGS["graph_cspnet"],
         "mdm": "model=mdm",
         "ssvep": "paradigm=ssvep preprocessing.frequencies=[13,17] preprocessing.bandwidth=4",
     }
@@ -242,14 +242,14 @@ def write_runs():
         "evaluate": (EVALUATIONS, "spdnet.training._problem.Problem.logits", 2),
     }
     for verb, (commands, method, call) in stops.items():
-        for name, (words, defaults) in commands.items():
+        for name, words in commands.items():
             folder = Path(f"{verb}-{name}")
             command = f"{verb} {DATA} {words} output_dir={folder}"
             with interrupted(method, call):
-                assert run(f"{command} {defaults}") == 130
+                assert run(command) == 130
             files[f"{folder}.command"] = " ".join(command.split()).encode()
             files |= {str(file): file.read_bytes() for file in folder.rglob("*.*")}
-            assert run(f"{command} {defaults}") == 0
+            assert run(command) == 0
             for file in folder.glob("*.*"):
                 if file.name in ("predictions.csv", "history.csv", "results.csv", "metrics.json"):
                     files[f"resumed/{file}"] = file.read_bytes()

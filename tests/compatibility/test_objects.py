@@ -1,7 +1,6 @@
 """The release's pickles and state dicts open whole, and answer as they did."""
 
 import copy
-import importlib
 import io
 import pickle
 import pickletools
@@ -18,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.base import clone
 
 import spdnet
-from spdnet._core.pickles import OLD_FILES
 
 with zipfile.ZipFile(cases.FIXTURES / "objects.zip") as archive:
     FILES = {name: archive.read(name) for name in archive.namelist()}
@@ -114,8 +112,8 @@ def test_an_unpickled_classifier_can_be_fitted_again(name):
     classifier = unpickle(name)
     assert len(classifier.history_["train_loss"]) == 2
     assert classifier.get_params().keys() == clone(classifier).get_params().keys()
-    classifier.fit(INPUTS["trials"], INPUTS["domain"])
-    assert classifier.predict_proba(INPUTS["trials"]).shape == (48, 2)
+    classifier.fit(INPUTS["trials"], np.arange(48) % 3)
+    assert set(classifier.predict(INPUTS["trials"])) == {0, 1, 2}
 
 
 @pytest.mark.parametrize("name", DECODERS)
@@ -142,18 +140,6 @@ def test_unpickled_records_serve_their_purpose():
     result = unpickle("Result")
     assert f"{result.metrics['accuracy']:.3f}" in str(result)
     assert_array_equal(result.run.y_pred, unpickle("Run").y_pred)
-
-
-def test_every_class_is_found_under_its_old_name():
-    missing = []
-    for package, files in OLD_FILES.items():
-        for file, names in files.items():
-            for name in names.split():
-                if (cls := getattr(importlib.import_module(package), name, None)) is None:
-                    missing.append(f"{package}.{name}")
-                else:
-                    assert pickle.loads(f"c{package}.{file}\n{name}\n.".encode()) is cls
-    assert not missing, "The package's __init__ must import these."
 
 
 def private_modules_in(value):

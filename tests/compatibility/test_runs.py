@@ -1,17 +1,23 @@
 """The release's commands and configs still run, and its interrupted runs resume."""
 
 import copy
+import importlib.util
 import json
+import shutil
+import sys
 import zipfile
+from importlib import resources
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from compatibility.cases import FIXTURES
+from compatibility.interface import printed_config
+from omegaconf import OmegaConf
 from pandas.testing import assert_frame_equal
 
 import spdnet
-from runs import skip_reports, succeed
+from runs import refuse, skip_reports, succeed
 
 with zipfile.ZipFile(FIXTURES / "runs.zip") as archive:
     RUNS = [name.removesuffix(".command") for name in archive.namelist() if ".command" in name]
@@ -36,10 +42,49 @@ def assert_same_tables(folder, expected_folder):
         assert_frame_equal(actual, expected, rtol=0, atol=TOLERANCE, obj=file.name)
 
 
+@pytest.fixture
+def changed_defaults(tmp_path, monkeypatch):
+    """A later release, whose configs have other values."""
+    folder = shutil.copytree(resources.files("spdnet.configs"), tmp_path / "configs")
+    for name, key, value in [
+        ("base", "preprocessing.shrinkage", 0.3),
+        ("fit", "fit.label_smoothing", 0.3),
+        ("fit", "fit.schedule", "constant"),
+        ("model/spdnet", "model.dims", [2]),
+        ("model/spdnet", "trainer.max_epochs", 13),
+        ("model/tangent", "model.C", 0.001),
+    ]:
+        config = OmegaConf.load(file := folder / f"{name}.yaml")
+        OmegaConf.update(config, key, value)
+        header = "# @package _global_\n" if "@package" in file.read_text("utf-8") else ""
+        file.write_text(header + OmegaConf.to_yaml(config), "utf-8")
+    spec = importlib.util.spec_from_file_location("spdnet.configs", folder / "__init__.py")
+    monkeypatch.setitem(sys.modules, "spdnet.configs", importlib.util.module_from_spec(spec))
+    assert printed_config("train")["fit"]["label_smoothing"] == 0.3
+
+
+def command_of(run):
+    return Path(f"{run}.command").read_text().split()
+
+
 @pytest.mark.parametrize("run", RUNS)
 def test_an_interrupted_run_resumes_under_its_old_command(run):
-    """The "changed-defaults" runs began with settings that neither command nor defaults give."""
-    said = succeed(*Path(f"{run}.command").read_text().split()).out
+    assert_resumes(run)
+
+
+@pytest.mark.parametrize("run", ["train-spdnet", "evaluate-tangent"])
+def test_a_run_keeps_the_defaults_that_it_began_with(run, changed_defaults):
+    assert_resumes(run)
+
+
+@pytest.mark.parametrize("run", ["train-overridden", "evaluate-overridden"])
+def test_a_command_that_omits_an_override_is_another_run(run):
+    words = [word for word in command_of(run) if not word.startswith("model.")]
+    assert "holds the results of another run (model." in refuse(*words)
+
+
+def assert_resumes(run):
+    said = succeed(*command_of(run)).out
     assert ("Resuming" if run.startswith("train") else "Skipping 1 of") in said
     assert_same_tables(run, f"resumed/{run}")
     actual, expected = (

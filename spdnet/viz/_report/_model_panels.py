@@ -176,7 +176,9 @@ def _draw_erp(fitted: _Fitted, ax: Axes) -> str:
 def _draw_symbols(fitted: _Fitted, ax: Axes) -> str:
     coder, steps, times = fitted.model.coder_, fitted.preprocessing, None
     if steps.sfreq and steps.n_times:
-        centres = np.array(steps.cells())[:, 2:].mean(1) * (steps.n_times - 2 * steps.margin)
+        centres = np.array(steps.bands_and_windows())[:, 2:].mean(1) * (
+            steps.n_times - 2 * steps.margin
+        )
         times = fitted.trials.tmin + (steps.margin + centres) / steps.sfreq
     symbols = coder.predict(fitted.inputs)
     plot_symbols(symbols, fitted.sample.y, n_symbols=coder.n_prototypes, times=times, ax=ax)

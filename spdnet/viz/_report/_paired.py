@@ -5,11 +5,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 from scipy import stats
 
 from spdnet.viz._report._run import Estimate, Run
-from spdnet.viz._style import MUTED, as_names, colors, group_by, name_ticks, prepare
+from spdnet.viz._style import as_names, group_by
 
 # Fewer subjects than this say too little about their own spread, so the trials are paired instead.
 _FEWEST_SUBJECTS = 5
@@ -109,14 +108,3 @@ def pair_runs(runs: Sequence[Run]) -> list[Pairing]:
     for run in runs:
         groups.setdefault(_identity(run), []).append(run)
     return [_pair(group) for group in groups.values() if len(group) > 1]
-
-
-def plot_differences(pairing: Pairing, ax: Axes | None = None) -> Axes:
-    """Each run's gap to the best one, with its 95% interval."""
-    value, low, high = 100 * np.array([each.estimate for each in pairing.differences]).T
-    ax, rows = prepare(ax, grid="x"), np.arange(len(value))
-    ax.axvline(0, color=MUTED, linewidth=1)
-    ax.errorbar(value, rows, xerr=(value - low, high - value), fmt="o", color=colors(1)[0], lw=2)
-    name_ticks(ax.yaxis, [each.name for each in pairing.differences], most=len(rows))
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="difference (percentage points)")
-    return ax

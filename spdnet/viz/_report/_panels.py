@@ -12,10 +12,10 @@ from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spdnet.viz._report._paired import Pairing, plot_differences
+from spdnet.viz._report._paired import Pairing
 from spdnet.viz._report._run import SCORE_NAMES, Run
 from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_scores
-from spdnet.viz._style import INK, MUTED
+from spdnet.viz._style import BLUE, INK, MUTED, name_ticks, prepare
 
 _logger = logging.getLogger(__name__)
 
@@ -129,7 +129,12 @@ def history_panels(history: Mapping[str, Any]) -> Iterator[Panel]:
 
 def difference_panel(pairing: Pairing) -> Panel:
     def draw(ax: Axes) -> str:
-        plot_differences(pairing, ax)
+        value, low, high = 100 * np.array([each.estimate for each in pairing.differences]).T
+        rows = np.arange(len(value))
+        prepare(ax, grid="x").axvline(0, color=MUTED, linewidth=1)
+        ax.errorbar(value, rows, xerr=(value - low, high - value), fmt="o", color=BLUE, lw=2)
+        name_ticks(ax.yaxis, [each.name for each in pairing.differences], most=len(rows))
+        ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="difference (percentage points)")
         return "A line that crosses zero leaves the order of the two runs open."
 
     title = f"Difference in {SCORE_NAMES[pairing.score]} from {pairing.best}"
