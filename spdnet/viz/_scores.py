@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from sklearn.metrics import confusion_matrix
 
 from spdnet.viz._style import (
+    BLUE,
     INK,
     MUTED,
     add_legend,
@@ -24,6 +25,7 @@ from spdnet.viz._style import (
 )
 
 _MOST_CLASSES_WITH_COUNTS = 14
+_MOST_VECTOR_MARKS = 1000
 
 
 def plot_confusion(
@@ -61,6 +63,33 @@ def plot_confusion(
     name_ticks(ax.xaxis, names)
     name_ticks(ax.yaxis, names)
     ax.set(xlabel="predicted class", ylabel="true class")
+    return ax
+
+
+def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axes:
+    """A regression's predictions against the true values, with the line on which they agree.
+
+    Args:
+        y_true, y_pred: one target's values ``(N,)``.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
+
+    >>> plot_predictions([20, 40], [25, 38]).collections[0].get_offsets().tolist()
+    [[20.0, 25.0], [40.0, 38.0]]
+    """
+    true = as_numbers(y_true, "true values", "trials")
+    predicted = as_numbers(y_pred, "predictions", "trials")
+    if len(predicted) != len(true):
+        raise ValueError(f"Expected {len(true)} predictions, got {len(predicted)}.")
+    ax, is_crowded = prepare(ax, grid="both"), len(true) > _MOST_VECTOR_MARKS
+    size, alpha = (6, 0.3) if is_crowded else (20, 0.7)
+    ax.scatter(true, predicted, s=size, color=BLUE, alpha=alpha, lw=0, rasterized=is_crowded)
+    limits = (*ax.get_xlim(), *ax.get_ylim())
+    ends = min(limits), max(limits)
+    ax.plot(ends, ends, color=MUTED, linestyle="--", linewidth=1)
+    ax.set(xlim=ends, ylim=ends, xlabel="true", ylabel="predicted", aspect="equal")
     return ax
 
 

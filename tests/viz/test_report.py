@@ -5,9 +5,10 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.metrics import balanced_accuracy_score, mean_absolute_error, r2_score
 
 from fitted import fit_decoder, make_trials
-from spdnet.viz import Run, write_comparison, write_report
+from spdnet.viz import Run, rank_runs, write_comparison, write_report
 from spdnet.viz._report import _model_panels
 from spdnet.viz._report._paired import pair_runs
 
@@ -33,9 +34,31 @@ def run_with(hits, name="model", labels=None, n_subjects=1, **fields):
     hits = np.asarray(hits, bool)
     labels = np.arange(len(hits)) % 2 if labels is None else np.asarray(labels)
     subjects = np.arange(len(hits)) * n_subjects // len(hits)
-    folds = [{"subject": k, "accuracy": hits[subjects == k].mean()} for k in range(n_subjects)]
-    predicted = np.where(hits, labels, 1 - labels)
-    return Run(name, folds, labels, predicted, np.arange(len(hits)), subjects, **fields)
+    return run_of(labels, np.where(hits, labels, 1 - labels), subjects, name, **fields)
+
+
+def run_of(true, predicted, fold_of_trial, name="model", owners=None, **fields):
+    """Scored by scikit-learn. Each fold is a subject of its own, unless ``owners`` names them."""
+    true, predicted, fold_of_trial = map(np.asarray, (true, predicted, fold_of_trial))
+    scorers = {
+        "accuracy": lambda a, b: np.mean(a == b),
+        "balanced_accuracy": balanced_accuracy_score,
+    }
+    if true.dtype.kind == "f":
+        scorers, fields["task"] = {"r2": r2_score, "mae": mean_absolute_error}, "regression"
+    owners, folds = np.arange(fold_of_trial[-1] + 1) if owners is None else np.array(owners), []
+    for k, owner in enumerate(owners):
+        own = fold_of_trial == k
+        scores = {key: score(true[own], predicted[own]) for key, score in scorers.items()}
+        sizes = {"n_test": own.sum(), "n_train": (~own).sum()}
+        folds.append({"subject": owner, "fold": k, **scores, **sizes})
+    return Run(name, folds, true, predicted, np.arange(len(true)), owners[fold_of_trial], **fields)
+
+
+def regression(n, noise, targets=(), seed=0):
+    rng = np.random.default_rng(seed)
+    true = 50 + 10 * rng.standard_normal((n, *targets))
+    return true, true + 10 * noise * rng.standard_normal(true.shape)
 
 
 @pytest.fixture
@@ -114,9 +137,89 @@ def test_the_verdict_allows_for_few_trials_and_uneven_classes(report, hits, labe
     assert re.search(verdict, report(run_with(hits, labels=labels)).text)
 
 
-def test_the_pooled_interval_is_close_to_wilsons():
+def test_two_good_subjects_are_too_few_and_not_at_chance(report):
+    run = run_with(np.arange(100) % 50 < np.repeat([48, 36], 50), n_subjects=2)
+    assert "Too few subjects to be sure" in report(run).text
+
+
+def test_a_hold_outs_interval_is_close_to_wilsons():
     expected = stats.binomtest(69, 80).proportion_ci(method="wilson")
-    np.testing.assert_allclose(run_with(np.arange(80) < 69).pooled()[1:], expected, atol=0.003)
+    interval = run_with(np.arange(80) < 69).interval("accuracy")
+    np.testing.assert_allclose(interval, expected, atol=0.003)
+
+
+def test_the_interval_of_several_folds_is_over_subjects_or_allows_for_shared_training():
+    true, fold = np.arange(60) % 2, np.arange(60) // 10
+    predicted = np.where(np.arange(60) % 10 < np.repeat([5, 6, 8, 7, 6, 7], 10), true, 1 - true)
+    run = run_of(true, predicted, fold, owners=[1] * 6)
+    values = run.column("accuracy")
+    expected = stats.t.interval(0.95, 5, values.mean(), values.std(ddof=1) * (1 / 6 + 1 / 5) ** 0.5)
+    assert run.interval("accuracy") == pytest.approx(expected)
+    run = run_of(true, predicted, fold, owners=[1, 1, 2, 2, 3, 3])
+    expected = stats.ttest_1samp(values.reshape(3, 2).mean(1), 0).confidence_interval()
+    assert run.interval("accuracy") == pytest.approx(tuple(expected))
+    assert run_of(true, true, fold).interval("accuracy") == [0.95, 1]
+
+
+@pytest.mark.parametrize("targets", [(), (3,)])
+@pytest.mark.parametrize("key", ["r2", "mae"])
+def test_a_regressions_interval_is_close_to_the_bootstraps(key, targets):
+    true, predicted = regression(400, 0.6, targets)
+    picks = np.random.default_rng(1).integers(400, size=(400, 2000))
+    errors = (predicted - true)[picks]
+    scores = np.abs(errors) if key == "mae" else 1 - errors**2 / true[picks].var(0)
+    spread = scores.mean(0).reshape(2000, -1).mean(1).std()
+    low, high = run_of(true, predicted, np.zeros(400, int)).interval(key)
+    # A deviation from 2,000 draws is good to 1.6%.
+    assert (high - low) / 2 == pytest.approx(1.96 * spread, rel=0.06)
+
+
+@pytest.mark.parametrize("owners", [[1] * 6, [1, 2, 3, 4, 5, 5]])
+def test_one_winner_and_one_interval_where_pooling_would_name_another(owners, tmp_path, report):
+    fold = np.repeat(range(6), [4, 4, 4, 4, 4, 100])
+    true = np.arange(120) % 2
+    runs = [
+        run_of(true, np.where(is_hit, true, 1 - true), fold, name, owners)
+        for name, is_hit in [("pooled", fold > 2), ("folds", fold < 5)]
+    ]
+    assert [run.name for run in rank_runs(runs)] == ["folds", "pooled"]
+    write_comparison(tmp_path / "all.html", runs)
+    text = Page(tmp_path / "all.html").text
+    assert "folds has the highest accuracy" in text and "−33.3 points" in text
+    low, high = runs[1].interval("accuracy")
+    assert f"83.3% {low:.1%} to {high:.1%}" in text
+    assert runs[1].headline == f"0.833 accuracy (95% interval {low:.3f} to {high:.3f})"
+    shown = re.findall(r"[\d.]+% to [\d.]+%", report(runs[1]).text)
+    assert set(shown) == {f"{low:.1%} to {high:.1%}"}
+
+
+@pytest.mark.parametrize(
+    ("noise", "targets", "verdict"), [(0.3, (), "Better than"), (2.0, (2,), "Worse than")]
+)
+def test_a_regressions_report(noise, targets, verdict, report):
+    true, predicted = regression(90, noise, targets)
+    text = report(run_of(true, predicted, np.zeros(90, int))).text
+    assert f"{verdict} a constant" in text and f"R² is {r2_score(true, predicted):.3f}" in text
+    assert f"mean absolute error {mean_absolute_error(true, predicted):.4g}" in text
+    assert text.count("Predicted against true") == np.prod(targets)
+    assert not re.search("could not be drawn|accuracy|class", text)
+
+
+def test_regressions_are_compared_by_r2(tmp_path):
+    fold = np.repeat(range(3), [20, 30, 40])
+    runs = [run_of(*regression(90, noise, (2,)), fold, str(noise)) for noise in (0.8, 0.3)]
+    write_comparison(tmp_path / "all.html", runs)
+    text = Page(tmp_path / "all.html").text
+    assert "0.3 has the highest R²" in text and "could not be drawn" not in text
+    assert f"−{runs[1].mean('r2') - runs[0].mean('r2'):.3f}" in text
+
+
+@pytest.mark.parametrize("n_subjects", [1, 2])
+def test_the_gain_over_the_start(n_subjects, report):
+    run = run_with(np.arange(40) % 20 < 16, n_subjects=n_subjects)
+    folds = [fold | {"start_accuracy": 0.7} for fold in run.folds]
+    text = report(dataclasses.replace(run, folds=folds)).text
+    assert "from 70.0% to 80.0% (+10.0 points)" in text
 
 
 def test_subjects_are_paired_whatever_the_order_of_the_trials():
@@ -146,7 +249,7 @@ def test_a_comparison_pairs_only_runs_on_the_same_trials(tmp_path):
     write_comparison(tmp_path / "all.html", runs, reports)
     page = Page(tmp_path / "all.html")
     assert f"{ODD[0]} #1 has the highest accuracy" in page.text
-    assert "−41.7" in page.text and "script" not in page.tags
+    assert "−41.7 points" in page.text and "script" not in page.tags
     assert "./a%20b%23/report.html" in page.links
 
     write_comparison(tmp_path / "all.html", [runs[0], run_with([1, 0] * 20)])

@@ -25,12 +25,14 @@ from spdnet.viz._report._model_panels import model_panels
 from spdnet.viz._report._paired import pair_runs
 from spdnet.viz._report._panels import (
     difference_panel,
+    gain_panels,
     history_panels,
     score_panels,
     subject_panels,
 )
-from spdnet.viz._report._run import SCORE_NAMES, Run
+from spdnet.viz._report._run import SCORE_NAMES, Run, format_gap, format_score, merit, rank_runs
 
+_FEW_UNITS = 4
 _LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn", "numba", "geoopt", "lightning", "mne")
 
 
@@ -48,8 +50,17 @@ def _number(value: Any) -> str:
     return "–" if value is None else str(value)
 
 
-def _points(difference: float) -> str:
-    return f"{100 * difference:+.1f}".replace("-", "−")
+def _verdict(run: Run) -> str:
+    key = run.main_score
+    chance, bounds, (unit, count) = merit(key, run.chance(key)), run.interval(key), run.units(key)
+    low, high = sorted(merit(key, bound) for bound in bounds or (-math.inf, math.inf))
+    if low > chance:
+        return "Above chance." if run.has_classes else "Better than a constant."
+    if high < chance:
+        return "Below chance." if run.has_classes else "Worse than a constant."
+    if count <= _FEW_UNITS and all(merit(key, score) > chance for score in run.column(key)):
+        return f"Too few {unit} to be sure."
+    return f"Not distinguishable from {'chance' if run.has_classes else 'a constant'}."
 
 
 class _Dumper(yaml.SafeDumper):
@@ -72,7 +83,7 @@ def _write(path: str | os.PathLike[str], template: str, **content: Any) -> None:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=_number, points=_points, yaml=_as_yaml, percent="{:.1%}".format
+        number=_number, score=format_score, gap=format_gap, yaml=_as_yaml, percent="{:.1%}".format
     )
     page = environment.get_template(template).render(
         score_names=SCORE_NAMES,
@@ -98,9 +109,10 @@ def write_report(
         path,
         "report.html",
         run=run,
+        verdict=_verdict(run),
         columns=[key for key in run.folds[0] if key not in ("model", "adapt")],
         score_panels=score_panels(run),
-        history_panels=list(history_panels(history or {})),
+        training_panels=[*gain_panels(run), *history_panels(history or {})],
         model_panels=[] if decoder is None or trials is None else model_panels(decoder, trials),
     )
 
@@ -128,7 +140,8 @@ def write_comparison(
         raise ValueError("There are no finished runs to compare.")
     runs = _with_distinct_names(runs)
     links = [None] * len(runs) if reports is None else [_link(each, path) for each in reports]
-    ranked = sorted(zip(runs, links, strict=True), key=lambda row: -row[0].pooled().value)
+    link_of = {run.name: link for run, link in zip(runs, links, strict=True)}
+    ranked = [(run, link_of[run.name]) for run in rank_runs(runs)]
     pairings = pair_runs(runs)
     _write(
         path,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from spdnet.viz._report._run import Estimate, Run
-from spdnet.viz._style import as_names, group_by
+from spdnet.viz._report._run import Estimate, Run, margin_of_mean, merit, rank_runs
+from spdnet.viz._style import as_names
 
 # Fewer subjects than this say too little about their own spread, so the trials are paired instead.
 _FEWEST_SUBJECTS = 5
@@ -42,33 +42,28 @@ def _identity(run: Run) -> Hashable:
         return id(run)
     data = run.config.get("data")
     source = [data.get(key) for key in ("path", "dataset")] if isinstance(data, Mapping) else None
-    columns = [run.test_index, run.labels, *([] if run.subjects is None else [run.subjects])]
-    return str(source), *(tuple(as_names(column, "trials")[_order(run)]) for column in columns)
+    columns = [run.test_index, *np.atleast_2d(run.labels.T)]
+    columns += [] if run.subjects is None else [run.subjects]
+    trials = (tuple(as_names(column, "trials")[_order(run)]) for column in columns)
+    return str(source), run.main_score, *trials
 
 
-def _balanced_hits(hits: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Hits, weighted so that their mean is the balanced accuracy."""
-    _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    return hits * len(hits) / (len(sizes) * sizes[codes])
+def _unit_scores(runs: Sequence[Run]) -> tuple[str, list[np.ndarray]]:
+    """What is paired, and each run's scores on those, whose mean is the run's score."""
+    key = runs[0].main_score
+    subjects = [run.by_subject(key) for run in runs]
+    if len(subjects[0]) < _FEWEST_SUBJECTS or len({len(own) for own in subjects}) > 1:
+        return "trial", [run.by_trial(key)[_order(run)] for run in runs]
+    scores = []
+    for own in subjects:  # a subject counts by its number of folds
+        means, counts = np.array([(folds.mean(), len(folds)) for folds in own]).T
+        mean = np.average(means, weights=counts)
+        scores.append(mean + (means - mean) * counts / counts.mean())
+    return "subject", scores
 
 
-def _unit_scores(run: Run) -> tuple[str, np.ndarray]:
-    """What is paired, and the run's score on each of those."""
-
-    def scores(rows: np.ndarray) -> np.ndarray:
-        if run.main_score == "accuracy":
-            return run.hits[rows].astype(float)
-        return _balanced_hits(run.hits[rows], run.labels[rows])
-
-    subjects = group_by(run.subjects, len(run.labels), "subjects")
-    if len(subjects) >= _FEWEST_SUBJECTS:
-        return "subject", np.array([scores(rows).mean() for rows in subjects.values()])
-    return "trial", scores(_order(run))
-
-
-def _interval(gaps: np.ndarray) -> Estimate:
-    mean = float(gaps.mean())
-    margin = float(stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps)) if len(gaps) > 1 else 1.0
+def _mean_gap(gaps: np.ndarray) -> Estimate:
+    mean, margin = float(gaps.mean()), margin_of_mean(gaps) if len(gaps) > 1 else 1.0
     return Estimate(mean, mean - margin, mean + margin)
 
 
@@ -90,21 +85,21 @@ def _holm(p_values: np.ndarray) -> np.ndarray:
 
 
 def _pair(runs: Sequence[Run]) -> Pairing:
-    units = [_unit_scores(run) for run in runs]
-    ranking = sorted(range(len(runs)), key=lambda i: -units[i][1].mean())
+    key, (unit, scores) = runs[0].main_score, _unit_scores(runs)
     # The best run was picked by its score, so the correction counts every pair, not only its own.
-    gaps = [units[worse][1] - units[better][1] for better, worse in combinations(ranking, 2)]
+    gaps = [worse - better for better, worse in combinations(scores, 2)]
     p_values = _holm(np.array([_p_value(gap) for gap in gaps]))
     differences = []
-    for i, gap, p_value in zip(ranking[1:], gaps, p_values, strict=False):
-        wins, ties, losses = (int((np.sign(gap.round(12)) == sign).sum()) for sign in (1, 0, -1))
-        differences.append(Difference(runs[i].name, _interval(gap), wins, ties, losses, p_value))
-    return Pairing(runs[ranking[0]].name, runs[0].main_score, units[0][0], differences)
+    for run, gap, p_value in zip(runs[1:], gaps, p_values, strict=False):
+        signs = merit(key, 1) * np.sign(gap.round(12))
+        wins, ties, losses = (int((signs == sign).sum()) for sign in (1, 0, -1))
+        differences.append(Difference(run.name, _mean_gap(gap), wins, ties, losses, p_value))
+    return Pairing(runs[0].name, key, unit, differences)
 
 
 def pair_runs(runs: Sequence[Run]) -> list[Pairing]:
     """One pairing for each set of two or more runs that share their held-out trials."""
     groups: dict[Hashable, list[Run]] = {}
-    for run in runs:
+    for run in rank_runs(runs):
         groups.setdefault(_identity(run), []).append(run)
     return [_pair(group) for group in groups.values() if len(group) > 1]

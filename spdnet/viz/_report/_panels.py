@@ -12,10 +12,11 @@ from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spdnet._pipeline.tasks import Regression
 from spdnet.viz._report._paired import Pairing
-from spdnet.viz._report._run import SCORE_NAMES, Run
-from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_scores
-from spdnet.viz._style import BLUE, INK, MUTED, name_ticks, prepare
+from spdnet.viz._report._run import SCORE_NAMES, SHARES, Run, format_gap, format_score
+from spdnet.viz._scores import plot_confusion, plot_learning_curves, plot_predictions, plot_scores
+from spdnet.viz._style import BLUE, INK, MUTED, add_legend, colors, name_ticks, prepare
 
 _logger = logging.getLogger(__name__)
 
@@ -66,6 +67,7 @@ def render(
 
 _PARTS = {"train": "training", "val": "validation"}
 _MOST_MARKS_IN_A_COLUMN = 24
+_MOST_TARGETS = 8
 
 
 def _owners(runs: Sequence[Run], unit: str) -> list[str]:
@@ -78,12 +80,11 @@ def _draw_confusion(run: Run, ax: Axes) -> str:
 
 
 def _draw_scores(runs: Sequence[Run], unit: str, ax: Axes) -> str:
-    first = runs[0]
-    key = first.main_score if first.mean(first.main_score) is not None else "accuracy"
+    key = runs[0].main_score
     origins = np.repeat(range(len(runs)), [len(run.folds) for run in runs])
     values = np.concatenate([run.column(key) for run in runs])
     scores = {run.name: np.where(origins == i, values, np.nan) for i, run in enumerate(runs)}
-    chances = {run.chance(key) for run in runs}
+    chances = {run.chance(key) for run in runs if run.main_score == key}
     plot_scores(
         scores if len(runs) > 1 else values,
         _owners(runs, unit),
@@ -97,16 +98,68 @@ def _draw_scores(runs: Sequence[Run], unit: str, ax: Axes) -> str:
     return f"A large mark is a {unit}'s mean; the small ones are its folds."
 
 
+def _widest_unit(runs: Sequence[Run]) -> tuple[str, int]:
+    """The first of subject, session and fold that varies, and how many of them there are."""
+    counts = {unit: len(set(_owners(runs, unit))) for unit in ("subject", "session", "fold")}
+    return next(((unit, count) for unit, count in counts.items() if count > 1), ("subject", 1))
+
+
 def subject_panels(runs: Sequence[Run]) -> Iterator[Panel]:
     if any(len(run.folds) > 1 for run in runs):
-        counts = {unit: len(set(_owners(runs, unit))) for unit in ("subject", "session", "fold")}
-        unit = next((unit for unit, count in counts.items() if count > 1), "subject")
-        is_wide = len(runs) > 1 or counts[unit] > _MOST_MARKS_IN_A_COLUMN
+        unit, count = _widest_unit(runs)
+        is_wide = len(runs) > 1 or count > _MOST_MARKS_IN_A_COLUMN
         yield render(f"Scores by {unit}", partial(_draw_scores, runs, unit), is_wide=is_wide)
 
 
+def _draw_predictions(run: Run, target: int, ax: Axes) -> str:
+    true, predicted = run.labels[:, [target]], run.predictions[:, [target]]
+    plot_predictions(true[:, 0], predicted[:, 0], ax=ax)
+    caption, count = "A mark for each held-out trial.", run.labels.shape[1]
+    if count > 1:
+        scores = Regression.of(true).score(true, predicted)
+        shown = (f"{SCORE_NAMES[key]} {format_score(value, key)}" for key, value in scores.items())
+        caption += f" Over all of them: {', '.join(shown)}."
+    if target + 1 == _MOST_TARGETS < count:
+        caption += f" The other {count - _MOST_TARGETS} targets are in predictions.csv."
+    return caption
+
+
 def score_panels(run: Run) -> list[Panel]:
-    return [render("Confusion matrix", partial(_draw_confusion, run)), *subject_panels([run])]
+    if run.has_classes:
+        return [render("Confusion matrix", partial(_draw_confusion, run)), *subject_panels([run])]
+    names = Regression.of(run.labels).names[:_MOST_TARGETS]
+    panels = [
+        render(f"Predicted against true: {name}", partial(_draw_predictions, run, target))
+        for target, name in enumerate(names)
+    ]
+    return [*panels, *subject_panels([run])]
+
+
+def _draw_gain(run: Run, ax: Axes) -> str:
+    key, (unit, _) = run.main_score, _widest_unit([run])
+    start, end = run.column(f"start_{key}"), run.column(key)
+    end[np.isnan(start)] = np.nan
+    if len(run.folds) > 1:
+        scores, label = {"start": start, "trained": end}, SCORE_NAMES[key]
+        plot_scores(scores, run.fold_names(unit), chance=run.chance(key), label=label, ax=ax)
+        ax.set_xlabel(unit)
+    else:
+        bars = prepare(ax, grid="y").bar(["start", "trained"], [*start, *end], 0.5, color=colors(2))
+        ax.bar_label(bars, [format_score(value, key) for value in (*start, *end)], padding=2)
+        add_legend(ax, [ax.axhline(run.chance(key), color=MUTED, ls="--", lw=1)], ["chance"])
+        ax.set(ylabel=SCORE_NAMES[key], xlim=(-0.7, 1.7))
+        ax.margins(y=0.1)
+    before, after = float(np.nanmean(start)), float(np.nanmean(end))
+    return (
+        f"Gradient descent took the held-out {SCORE_NAMES[key]} from {format_score(before, key)} "
+        f"to {format_score(after, key)} ({format_gap(after - before, key)}). The start is the "
+        "model before its first step."
+    )
+
+
+def gain_panels(run: Run) -> Iterator[Panel]:
+    if run.mean(f"start_{run.main_score}") is not None:
+        yield render("Gain over the start", partial(_draw_gain, run))
 
 
 def _draw_curves(quantity: str, curves: Mapping[str, Any], ax: Axes) -> str:
@@ -122,19 +175,22 @@ def history_panels(history: Mapping[str, Any]) -> Iterator[Panel]:
     for key, values in history.items():
         part, _, quantity = key.partition("_")
         if part in _PARTS and len(values):
-            quantities.setdefault(quantity.replace("_", " "), {})[_PARTS[part]] = values
+            quantities.setdefault(SCORE_NAMES.get(quantity, quantity.replace("_", " ")), {})[
+                _PARTS[part]
+            ] = values
     for quantity, curves in quantities.items():
         yield render(f"Learning curve: {quantity}", partial(_draw_curves, quantity, curves))
 
 
 def difference_panel(pairing: Pairing) -> Panel:
     def draw(ax: Axes) -> str:
-        value, low, high = 100 * np.array([each.estimate for each in pairing.differences]).T
+        scale, unit = (100, " (percentage points)") if pairing.score in SHARES else (1, "")
+        value, low, high = scale * np.array([each.estimate for each in pairing.differences]).T
         rows = np.arange(len(value))
         prepare(ax, grid="x").axvline(0, color=MUTED, linewidth=1)
         ax.errorbar(value, rows, xerr=(value - low, high - value), fmt="o", color=BLUE, lw=2)
         name_ticks(ax.yaxis, [each.name for each in pairing.differences], most=len(rows))
-        ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="difference (percentage points)")
+        ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"difference{unit}")
         return "A line that crosses zero leaves the order of the two runs open."
 
     title = f"Difference in {SCORE_NAMES[pairing.score]} from {pairing.best}"

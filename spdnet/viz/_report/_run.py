@@ -1,4 +1,4 @@
-"""One run's held-out results, and what they say against chance."""
+"""One run's held-out results: its scores, their intervals, and the order of several runs."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,20 +9,27 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from spdnet.viz._style import as_names, in_order
+from spdnet._pipeline.tasks import TASKS
+from spdnet.viz._style import as_names, group_by, in_order
 
 SCORE_NAMES = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
     "roc_auc": "ROC-AUC",
+    "r2": "R²",
+    "mae": "mean absolute error",
 }
+#: The scores that are shares of trials.
+SHARES = ("accuracy", "balanced_accuracy")
 
 _WORDS = {
     "hold_out": "Tested on trials held out from training",
     "within_session": "Cross-validated within each session",
     "cross_session": "Cross-validated on one left-out session at a time",
     "cross_subject": "Cross-validated on one left-out subject at a time",
+    "later_sessions": "Trained on each subject's earlier sessions and tested on the later ones",
     "adapt=false": "without adapting to the test trials (adapt=false)",
     "adapt=true": "after adapting to the unlabelled test trials (adapt=true)",
 }
@@ -40,11 +47,38 @@ class Estimate(NamedTuple):
     high: float
 
 
+def format_score(value: float | None, key: str) -> str:
+    """Shares are in percent; an error is in its target's unit, which may have any scale."""
+    if value is None:
+        return "–"
+    return format(value, ".1%" if key in SHARES else ".4g" if key == "mae" else ".3f")
+
+
+def format_gap(difference: float, key: str) -> str:
+    size = format_score(abs(difference), key).replace("%", " points")
+    return f"{'−' if difference < 0 else '+'}{size}"
+
+
+def margin_of_mean(values: np.ndarray, overlap: float = 0.0) -> float:
+    """Half of Student's 95% interval, with Nadeau and Bengio's (2003) term for shared training."""
+    error = np.sort(values).std(ddof=1) * math.sqrt(1 / len(values) + overlap)
+    return float(special.stdtrit(len(values) - 1, 0.975) * error)
+
+
+def _agresti_coull(groups: Sequence[np.ndarray]) -> tuple[float, float]:
+    """Centre and margin for a mean of proportions, which share the added trials among them."""
+    hits, sizes = np.array([(group.sum(), len(group)) for group in groups]).T
+    added = _Z**2 / len(groups)
+    shrunk = (hits + added / 2) / (sizes + added)
+    error = math.sqrt((shrunk * (1 - shrunk) / (sizes + added)).sum()) / len(groups)
+    return float(shrunk.mean()), _Z * error
+
+
 @dataclass(frozen=True)
 class Run:
     """``folds`` has a row of scores a fold; the four sequences have an entry a held-out trial.
 
-    ``intervals`` has each score's 95% interval over the subjects, or over one subject's folds.
+    A run's score is the mean of its folds', wherever it is shown.
     """
 
     name: str
@@ -57,6 +91,11 @@ class Run:
     summary: Sequence[str] = ()
     config: Mapping[str, Any] = field(default_factory=dict)
     intervals: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
+    task: str = "classification"
+
+    def __post_init__(self) -> None:
+        intervals = {key: self.interval(key) for key in TASKS[self.task].scores}
+        object.__setattr__(self, "intervals", intervals)
 
     @property
     def setting(self) -> str:
@@ -71,30 +110,40 @@ class Run:
             return str(data.get("dataset") or PurePath(data["path"]).name)
         return "simulated EEG" if data.get("name") == "simulated" else data.get("name", "")
 
+    @property
+    def has_classes(self) -> bool:
+        return TASKS[self.task].has_classes
+
     def fold_names(self, key: str) -> list[str]:
         return [str(fold.get(key, "all")) for fold in self.folds]
 
     @cached_property
     def labels(self) -> np.ndarray:
-        return as_names(self.y_true, "labels")
+        """Names ``(N,)``, or a regression's targets ``(N, targets)``."""
+        return self._as_labels(self.y_true, "labels")
 
     @cached_property
     def predictions(self) -> np.ndarray:
-        return as_names(self.y_pred, "predictions", len(self.labels))
+        return self._as_labels(self.y_pred, "predictions")
+
+    def _as_labels(self, values: Any, name: str) -> np.ndarray:
+        if self.has_classes:
+            return as_names(values, name, len(self.y_true))
+        return np.asarray(values, float).reshape(len(self.y_true), -1)
 
     @cached_property
     def hits(self) -> np.ndarray:
         return self.labels == self.predictions
 
     @cached_property
-    def class_sizes(self) -> np.ndarray:
-        return np.unique(self.labels, return_counts=True)[1]
-
-    @property
     def main_score(self) -> str:
         """The score by which the run is judged."""
-        is_even = self.class_sizes.max() <= _IMBALANCE * self.class_sizes.min()
-        return "accuracy" if is_even else "balanced_accuracy"
+        if not self.has_classes:
+            return "mae" if self.mean("r2") is None else "r2"
+        sizes = np.unique(self.labels, return_counts=True)[1]
+        is_even = sizes.max() <= _IMBALANCE * sizes.min()
+        is_known = self.mean("balanced_accuracy") is not None
+        return "balanced_accuracy" if is_known and not is_even else "accuracy"
 
     def column(self, key: str) -> np.ndarray:
         """A number for each fold, NaN where there is none."""
@@ -103,13 +152,84 @@ class Run:
 
     def mean(self, key: str) -> float | None:
         values = self.column(key)
-        return float(np.nanmean(values)) if np.isfinite(values).any() else None
+        return float(values[np.isfinite(values)].mean()) if np.isfinite(values).any() else None
 
     def chance(self, key: str) -> float:
         """The best score of a model that ignores its input."""
+        return TASKS[self.task].of(self.labels).chance(self.labels)[key]
+
+    def by_subject(self, key: str) -> list[np.ndarray]:
+        """The scores of each subject's folds, where it has any."""
+        values = np.ma.masked_invalid(self.column(key))
+        groups = group_by(self.fold_names("subject"), len(values)).values()
+        return [own for rows in groups if len(own := values[rows].compressed())]
+
+    def units(self, key: str) -> tuple[str, int]:
+        """What the score's interval is taken over, and how many of them there are."""
+        if len(self.folds) == 1:
+            return "trials", len(self.labels)
+        subjects = self.by_subject(key)
+        return ("subjects", len(subjects)) if subjects[1:] else ("folds", sum(map(len, subjects)))
+
+    def interval(self, key: str) -> list[float] | None:
+        """The score's 95% interval, over the `units`; None if they cannot give one."""
+        centre, (unit, count) = self.mean(key), self.units(key)
+        if centre is None or count < 2:
+            return None
+        if unit != "trials":
+            margin = self._margin_over_folds(key)
+        elif key in SHARES:
+            by = self.labels if key == "balanced_accuracy" else None
+            centre, margin = _agresti_coull(
+                [self.hits[own] for own in group_by(by, count).values()]
+            )
+        elif not self.has_classes:
+            margin = margin_of_mean(self.by_trial(key))
+        else:
+            return None
+        return np.clip([centre - margin, centre + margin], *TASKS[self.task].scores[key]).tolist()
+
+    def _margin_over_folds(self, key: str) -> float:
+        subjects, is_scored = self.by_subject(key), np.isfinite(self.column(key))
+        n_test, n_train = (self.column(name)[is_scored].sum() for name in ("n_test", "n_train"))
+        if subjects[1:]:
+            margin = margin_of_mean(np.array([own.mean() for own in subjects]))
+        else:
+            margin = margin_of_mean(subjects[0], float(np.nan_to_num(n_test / n_train)))
+        # Folds that all score alike prove less than it seems: the rule of three bounds the claim.
+        return float(np.fmax(margin, 3 / n_test)) if self.has_classes else margin
+
+    def by_trial(self, key: str) -> np.ndarray:
+        """Each held-out trial's part in the score: their mean is the score, to first order."""
+        sizes = self.column("n_test")
+        is_split = sizes.sum() == len(self.labels)
+        folds = np.split(
+            np.arange(len(self.labels)), sizes.cumsum()[:-1].astype(int) if is_split else 1
+        )
+        parts = np.zeros(len(self.labels))
+        scored = [(rows, own) for rows in folds if (own := self._parts(key, rows)) is not None]
+        for rows, own in scored:
+            parts[rows] = own * len(parts) / (len(scored) * len(rows))
+        return parts
+
+    def _parts(self, key: str, rows: np.ndarray) -> np.ndarray | None:
+        true = self.labels[rows]
         if key == "accuracy":
-            return float(self.class_sizes.max() / self.class_sizes.sum())
-        return 0.5 if key == "roc_auc" else 1 / len(self.class_sizes)
+            return self.hits[rows].astype(float)
+        if key == "balanced_accuracy":
+            _, codes, sizes = np.unique(true, return_inverse=True, return_counts=True)
+            return self.hits[rows] * len(rows) / (len(sizes) * sizes[codes])
+        errors, varies = self.predictions[rows] - true, np.ptp(true, axis=0) > 0
+        if key == "mae":
+            return np.abs(errors).mean(1)
+        if not varies.any():
+            return None
+        # R² is a ratio of two means, and a trial moves both.
+        true = true[:, varies]
+        missed, spread = (
+            np.square(x) / true.var(0) for x in (errors[:, varies], true - true.mean(0))
+        )
+        return (1 - missed + missed.mean(0) * (spread - 1)).mean(1)
 
     def by_class(self) -> Iterator[tuple[str, int, float, float | None]]:
         """Each class's name, size, recall and, if it was ever predicted, precision."""
@@ -117,19 +237,28 @@ class Run:
             true, predicted = self.hits[self.labels == name], self.hits[self.predictions == name]
             yield name, len(true), true.mean(), predicted.mean() if len(predicted) else None
 
-    def pooled(self) -> Estimate:
-        """The main score over all held-out trials, with the interval of Agresti and Coull (1998).
+    @property
+    def headline(self) -> str:
+        """The main score with its interval, for the terminal."""
+        key = self.main_score
+        text, bounds = f"{self.mean(key):.3f} {SCORE_NAMES[key]}", self.interval(key)
+        return f"{text} (95% interval {bounds[0]:.3f} to {bounds[1]:.3f})" if bounds else text
 
-        Balanced accuracy is a mean of proportions, which share the added trials among them.
-        """
-        groups = [self.hits]
-        if self.main_score == "balanced_accuracy":
-            groups = [self.hits[self.labels == label] for label in np.unique(self.labels)]
-        hits, sizes = np.array([(group.sum(), len(group)) for group in groups]).T
-        added = _Z**2 / len(groups)
-        shrunk = (hits + added / 2) / (sizes + added)
-        margin = _Z * math.sqrt((shrunk * (1 - shrunk) / (sizes + added)).sum()) / len(groups)
-        centre = float(shrunk.mean())
-        return Estimate(
-            float((hits / sizes).mean()), max(centre - margin, 0), min(centre + margin, 1)
-        )
+
+def merit(key: str, score: float) -> float:
+    """The score, signed so that more is better."""
+    return -score if key == "mae" else score
+
+
+def rank_runs(runs: Sequence[Run]) -> list[Run]:
+    """The runs, best first by their main score; equal ones keep their order.
+
+    Runs that are judged by different scores cannot be compared, and stand in separate groups.
+    """
+    keys = list(dict.fromkeys(run.main_score for run in runs))
+
+    def place(run: Run) -> tuple[int, float]:
+        key, score = run.main_score, run.mean(run.main_score)
+        return keys.index(key), math.inf if score is None else -round(merit(key, score), 12)
+
+    return sorted(runs, key=place)
