@@ -16,6 +16,7 @@ from spdnet.nn import (
     LogEig,
     ReEig,
     RiemannianBatchNorm,
+    Sequential,
     Vectorize,
     as_matrices,
     check_sizes,
@@ -30,7 +31,7 @@ _EDGE_WIDTH = 50
 
 def _depthwise_block(
     n_chans: int, depth: int, dims: Sequence[int] | None, orthogonal: bool
-) -> tuple[nn.Sequential, int]:
+) -> tuple[Sequential, int]:
     """Layers from (batch, depth, n, n) to (batch, depth, features), and that number of features."""
     if dims is None:
         narrow = min(n_chans, _NARROWEST)
@@ -42,7 +43,7 @@ def _depthwise_block(
             layers.append(ReEig())
         layers.append(BiMap(size, next_size, depthwise=depth, orthogonal=orthogonal))
     layers += [RiemannianBatchNorm(sizes[-1]), LogEig(floor=1e-4), Vectorize()]
-    return nn.Sequential(*layers), sizes[-1] * (sizes[-1] + 1) // 2
+    return Sequential(*layers), sizes[-1] * (sizes[-1] + 1) // 2
 
 
 class TensorCSPNet(nn.Module):

@@ -12,6 +12,7 @@ from spdnet.nn import (
     Linear,
     LogEig,
     ReEig,
+    Sequential,
     SPDDropout,
     Vectorize,
     as_signals,
@@ -73,7 +74,7 @@ class EEGSPDNet(nn.Module):
             layers += [ReEig(_FLOOR)] if layers else []
             layers.append(BiMap(size, next_size))
             layers += [SPDDropout(spd_dropout, floor=_FLOOR)] if spd_dropout else []
-        self.features = nn.Sequential(*layers, LogEig(_FLOOR), Vectorize())
+        self.features = Sequential(*layers, LogEig(_FLOOR), Vectorize())
         self.dropout = nn.Dropout(dropout)
         self.head = Linear(sizes[-1] * (sizes[-1] + 1) // 2, n_outputs)
 

@@ -12,6 +12,7 @@ from spdnet.nn import (
     FeatureNorm,
     Linear,
     LogEig,
+    Sequential,
     Vectorize,
     WaveletConv,
     as_signals,
@@ -78,7 +79,7 @@ class Green(nn.Module):
         self.shrinkage_logit = nn.Parameter(torch.tensor(math.log(shrinkage / (1 - shrinkage))))
         sizes = (n_chans, *dims)
         bimaps = itertools.starmap(BiMap, itertools.pairwise(sizes))
-        self.features = nn.Sequential(*bimaps, LogEig(floor=1e-4), Vectorize())
+        self.features = Sequential(*bimaps, LogEig(floor=1e-4), Vectorize())
         widths = (len(frequencies) * sizes[-1] * (sizes[-1] + 1) // 2, *hidden, n_outputs)
         layers: list[nn.Module] = []
         for width, next_width in itertools.pairwise(widths):

@@ -3,12 +3,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from spdnet.linalg import identity_like, log, mean_eigenvalue, product, vectorize
+from spdnet.linalg import identity_like, mean_eigenvalue, product
 from spdnet.models._filter_start import band_edges, band_pass_filters, spatial_filters
 from spdnet.nn import (
     BiMap,
     FeatureNorm,
     Linear,
+    LogEig,
+    Sequential,
+    Vectorize,
     as_signals,
     check_sizes,
     convolve,
@@ -38,6 +41,7 @@ class MAtt(nn.Module):
     Attributes:
         spatial, temporal: the filters ``(n_chans, n_chans)`` and ``(n_filters, n_chans,
             kernel_size)``, random until `initialize` is called.
+        features: from three copies of a covariance to the logarithms of its query, key and value.
 
     >>> MAtt(8, 3)(torch.randn(5, 8, 200)).shape
     torch.Size([5, 3])
@@ -64,7 +68,7 @@ class MAtt(nn.Module):
         # A covariance removes the mean, and with it any bias.
         self.spatial_norm = FeatureNorm(n_chans, centred=False)
         self.temporal_norm = FeatureNorm(n_filters, centred=False)
-        self.query, self.key, self.value = (BiMap(n_filters, size) for _ in range(3))
+        self.features = Sequential(BiMap(n_filters, size, depthwise=3), LogEig(), Vectorize())
         self.head = Linear(n_patches * size * (size + 1) // 2, n_outputs)
 
     @torch.no_grad()
@@ -110,8 +114,7 @@ class MAtt(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         C = self._covariances(as_signals(X, self.n_chans, self.kernel_size + 2 * self.n_patches))
-        matrices = torch.stack([self.query(C), self.key(C), self.value(C)])
-        queries, keys, values = vectorize(log(matrices)).unbind()
+        queries, keys, values = self.features(torch.stack([C] * 3, -3)).unbind(-2)
         squares = (queries.unsqueeze(-2) - keys.unsqueeze(-3)).square().sum(-1)
         # A query can equal a key, and the root has no slope at 0.
         similarity = 1 / (1 + squares.clamp_min(1e-12).sqrt().log1p())

@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet.nn import BiMap, Linear, LogEig, Vectorize, as_signals, check_sizes
+from spdnet.nn import BiMap, Linear, LogEig, Sequential, Vectorize, as_signals, check_sizes
 from spdnet.signal import covariance
 
 
@@ -39,7 +39,7 @@ class PhaseSPDNet(nn.Module):
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, order=order, lag=lag)
         self.n_chans, self.order, self.lag, rows = n_chans, order, lag, n_chans * order
         size = min(max(rows // 2, 16) if n_features is None else n_features, rows)
-        self.features = nn.Sequential(BiMap(rows, size), LogEig(floor), Vectorize())
+        self.features = Sequential(BiMap(rows, size), LogEig(floor), Vectorize())
         self.head = Linear(size * (size + 1) // 2, n_outputs)
 
     def forward(self, X: Tensor) -> Tensor:

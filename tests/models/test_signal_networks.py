@@ -29,8 +29,9 @@ def of_kind(network, kind):
 
 @torch.no_grad()
 def share_weights(ours, theirs):
-    for mine, other in zip(of_kind(ours, nn.BiMap), of_kind(theirs, peer.BiMap), strict=True):
-        mine.weight.copy_(other.weight.reshape(mine.weight.shape))
+    weights = [W for m in of_kind(ours, nn.BiMap) for W in m.weight.view(-1, *m.weight.shape[-2:])]
+    for W, other in zip(weights, of_kind(theirs, peer.BiMap), strict=True):
+        W.copy_(other.weight.reshape(W.shape))
     for mine, other in zip(*(of_kind(m, torch.nn.Linear) for m in (ours, theirs)), strict=True):
         mine.load_state_dict(other.state_dict())
 
@@ -68,7 +69,8 @@ def test_matt_agrees_with_spd_learn(X):
         3, 4, 3, 6, 7, 0, attention_in_features=6, attention_out_features=4
     ).double()
     share_weights(ours, theirs)
-    ours.query, ours.key = ours.key, ours.query  # its softmax runs over what it calls queries
+    W = ours.features[0].weight
+    W.data = W[[1, 0, 2]]  # its softmax runs over what it calls queries
     ours.spatial.data = theirs.spatial_filter.weight.view(4, 4)
     ours.temporal.data = theirs.temporal_feature_extractor.weight.view(6, 4, 7)
     theirs.patch_cov_layer[-1].epsilon = 1e-5
