@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.inputs import unpack
+from spdnet._core.matching import same_rate
 from spdnet._core.torch_private import is_traced, tree_map_only
 
 
@@ -41,7 +43,10 @@ def as_tensor(X: Any, allow_complex: bool = False) -> Tensor:
 
 
 def accepts_arrays(function: Callable[..., Any], allow_complex: bool = False) -> Callable[..., Any]:
-    """Let every parameter annotated as a tensor take an array. An array first gives arrays back."""
+    """Let every parameter annotated as a tensor take an array. An array first gives arrays back.
+
+    The first may also be MNE's Epochs, which give their good data channels.
+    """
     parameters = inspect.signature(function).parameters
     names = list(parameters)
     others = [
@@ -54,21 +59,37 @@ def accepts_arrays(function: Callable[..., Any], allow_complex: bool = False) ->
         is_array = name == names[0] or (name in others and isinstance(value, np.ndarray))
         return as_tensor(value, allow_complex) if is_array else value
 
-    @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        result = function(
+    def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return function(
             *map(convert, names, args),
             *args[len(names) :],
             **{name: convert(name, value) for name, value in kwargs.items()},
         )
-        if isinstance(args[0] if args else kwargs[names[0]], Tensor):
-            return result
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if not args and names[0] not in kwargs:
+            return function(**kwargs)  # which names the missing argument
+        first, rest = (args[0], args[1:]) if args else (kwargs.pop(names[0]), ())
+        if isinstance(first, Tensor):
+            return call((first, *rest), kwargs)
+        sfreq = (dict(zip(names, args, strict=False)) | kwargs).get("sfreq")
+        result = call((_unpacked(first, sfreq), *rest), kwargs)
         return tree_map_only(Tensor, lambda tensor: tensor.numpy(force=True), result)
 
     return wrapper
 
 
 accepts_complex_arrays = functools.partial(accepts_arrays, allow_complex=True)
+
+
+def _unpacked(X: Any, sfreq: float | None) -> Any:
+    if getattr(X, "margin", 0):
+        raise ValueError("These Trials keep a margin for filters: pass their X, and crop it.")
+    described = unpack(X)
+    if sfreq and described.sfreq and not same_rate(sfreq, described.sfreq):
+        raise ValueError(f"sfreq is {sfreq:g} Hz, but the trials are at {described.sfreq:g} Hz.")
+    return described.values
 
 
 def check_signals(X: Tensor) -> None:

@@ -215,7 +215,7 @@ def erp_mean(
     smaller unit are raised to the scale of the others meanwhile.
 
     Args:
-        trials: ``(..., N, channels, times)``.
+        trials: ``(..., N, channels, times)``, or MNE's Epochs.
         alpha: As in `matrix_mean`; the default follows the reduced trials' scale.
         rank: The number of singular vectors; None keeps the trials whole.
         center: First remove each trial's row and column means.

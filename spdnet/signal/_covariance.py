@@ -132,7 +132,7 @@ def erp_covariance(X: Tensor, prototypes: Any, estimator: str = "scm") -> Tensor
     cannot (Barachant and Congedo, 2014).
 
     Args:
-        X: Signals ``(..., channels, times)``.
+        X: Signals ``(..., channels, times)``, or MNE's Epochs.
         prototypes: The responses, ``(rows, times)``.
         estimator: As in `covariance`.
 
@@ -187,7 +187,7 @@ def delay_covariance(X: Tensor, delays: int | Sequence[int] = 4, estimator: str 
     It holds the spectrum as well as the spatial pattern (Lemm et al., 2005).
 
     Args:
-        X: Signals ``(..., channels, times)``.
+        X: Signals ``(..., channels, times)``, or MNE's Epochs.
         delays: The delays in samples; a number d stands for 1, …, d − 1.
         estimator: As in `covariance`.
 
