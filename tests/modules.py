@@ -27,6 +27,8 @@ LAYERS = {
     "Covariance": (nn.Covariance, _signals),
     "Covariance-lwf": (lambda: nn.Covariance("lwf"), _signals),
     "Covariance-oas": (lambda: nn.Covariance("oas"), _signals),
+    "UnitGains": (lambda: nn.UnitGains(4), _signals),
+    "UnitGains-covariances": (lambda: nn.UnitGains(4, covariances=True), _matrices()),
     "Shrinkage": (nn.Shrinkage, _matrices()),
     "BiMap": (lambda: nn.BiMap(4, 3), _matrices()),
     "BiMap-wider-depthwise": (lambda: nn.BiMap(4, 5, depthwise=2), _matrices(2)),

@@ -99,7 +99,7 @@ MODELS = {
     "eegspdnet": _network("EEGSPDNet", "signals", initializes=True),
     "green": _network("Green", "signals", "sfreq", initializes=True),
     "matt": _network("MAtt", "signals", initializes=True),
-    "phase_spdnet": _network("PhaseSPDNet", "signals"),
+    "phase_spdnet": _network("PhaseSPDNet", "signals", initializes=True),
     "diagonal_net": _network(
         "DiagonalNet", "matrices", "n_bands", initializes=True, has_penalty=True
     ),

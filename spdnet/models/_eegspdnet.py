@@ -14,6 +14,7 @@ from spdnet.nn import (
     ReEig,
     Sequential,
     SPDDropout,
+    UnitGains,
     Vectorize,
     as_signals,
     check_sizes,
@@ -68,6 +69,7 @@ class EEGSPDNet(nn.Module):
             dims = sorted({max(size >> k, min(size, _NARROWEST)) for k in (1, 2, 3)}, reverse=True)
         bound = 1 / math.sqrt(kernel_size)
         filters = torch.empty(n_chans, n_filters, kernel_size).uniform_(-bound, bound)
+        self.units = UnitGains(n_chans)
         self.filters, sizes = nn.Parameter(filters), (size, *dims)
         layers: list[nn.Module] = []
         for size, next_size in itertools.pairwise(sizes):
@@ -86,13 +88,14 @@ class EEGSPDNet(nn.Module):
             X: the training trials, ``(N, n_chans, times)``.
             y: ignored.
         """
-        edges = band_edges(as_signals(X, self.n_chans), self.filters.shape[1])
+        self.units.initialize(X)
+        edges = band_edges(X, self.filters.shape[1])
         self.filters.copy_(band_pass_filters(edges, self.kernel_size))
 
     def _impulse_responses(self) -> Tensor:
         return self.filters.flatten(0, 1)
 
     def forward(self, X: Tensor) -> Tensor:
-        X = as_signals(X, self.n_chans, self.kernel_size + 1)
+        X = self.units(as_signals(X, self.n_chans, self.kernel_size + 1))
         filtered = product(self.filters.to(X.dtype), delayed_copies(X, self.kernel_size))
         return self.head(self.dropout(self.features(covariance(filtered.flatten(-3, -2)))))

@@ -13,9 +13,9 @@ from spdnet.nn import (
     Linear,
     LogEig,
     Sequential,
+    UnitGains,
     Vectorize,
     WaveletConv,
-    as_signals,
     check_sizes,
 )
 from spdnet.signal import shrink
@@ -75,6 +75,7 @@ class Green(nn.Module):
             check_sizes(frequencies=frequencies)
             highest = min(40, 0.4 * sfreq)
             frequencies = list(np.geomspace(highest / 10, highest, frequencies))
+        self.units = UnitGains(n_chans)
         self.wavelets = WaveletConv(frequencies, sfreq, duration=duration)
         self.shrinkage_logit = nn.Parameter(torch.tensor(math.log(shrinkage / (1 - shrinkage))))
         sizes = (n_chans, *dims)
@@ -95,12 +96,13 @@ class Green(nn.Module):
             X: the training trials, ``(N, n_chans, times)``.
             y: ignored.
         """
+        self.units.initialize(X)
         # `warm_start` makes a hidden layer's first units discriminants; the others are noise.
         for norm in list(self.head)[4::4]:
             norm.weight[self.head[-1].out_features :] = 0.1
         if self._follows_data:
             layer = self.wavelets
-            edges = layer.sfreq * band_edges(as_signals(X, self.n_chans), len(layer.log_width))
+            edges = layer.sfreq * band_edges(X, len(layer.log_width))
             layer.log_frequency.copy_(((edges[:-1] + edges[1:]) / 2).log2())
             longest = layer.kernel_size / layer.sfreq / 2
             layer.log_width.copy_((_TIME_BANDWIDTH / edges.diff()).clamp_max(longest).log2())
@@ -109,6 +111,6 @@ class Green(nn.Module):
         return self.wavelets._impulse_responses()
 
     def forward(self, X: Tensor) -> Tensor:
-        covariances = self.wavelets.covariances(as_signals(X, self.n_chans))
+        covariances = self.wavelets.covariances(self.units(X))
         amount = self.shrinkage_logit.to(covariances.dtype).sigmoid()
         return self.head(self.features(shrink(covariances, amount)).flatten(-2))

@@ -11,6 +11,7 @@ from spdnet.nn import (
     Linear,
     LogEig,
     Sequential,
+    UnitGains,
     Vectorize,
     as_signals,
     check_sizes,
@@ -63,6 +64,7 @@ class MAtt(nn.Module):
         self.n_chans, self.n_patches, self.kernel_size = n_chans, n_patches, kernel_size
         n_filters = min(n_filters, n_chans * kernel_size)
         size = min(n_features, n_filters)
+        self.units = UnitGains(n_chans)
         self.spatial = _random_filters(n_chans, n_chans)
         self.temporal = _random_filters(n_filters, n_chans, kernel_size)
         # A covariance removes the mean, and with it any bias.
@@ -79,7 +81,8 @@ class MAtt(nn.Module):
             X: the training trials, ``(N, n_chans, times)``.
             y: their class indices ``(N,)``. Without, principal components stand in.
         """
-        X, n_filters = as_signals(X, self.n_chans), len(self.temporal)
+        self.units.initialize(X)
+        X, n_filters = self.units(X), len(self.temporal)
         n_bands = max(n_filters // self.n_chans, min(n_filters, 2))
         bank = band_pass_filters(band_edges(X, n_bands), self.kernel_size)
         patterns = spatial_filters(X, y, bank, min(n_filters // n_bands, self.n_chans))
@@ -113,7 +116,8 @@ class MAtt(nn.Module):
         return C / mean_eigenvalue(C)[..., None, None] + _RIDGE * identity_like(C)
 
     def forward(self, X: Tensor) -> Tensor:
-        C = self._covariances(as_signals(X, self.n_chans, self.kernel_size + 2 * self.n_patches))
+        X = as_signals(X, self.n_chans, self.kernel_size + 2 * self.n_patches)
+        C = self._covariances(self.units(X))
         queries, keys, values = self.features(torch.stack([C] * 3, -3)).unbind(-2)
         squares = (queries.unsqueeze(-2) - keys.unsqueeze(-3)).square().sum(-1)
         # A query can equal a key, and the root has no slope at 0.

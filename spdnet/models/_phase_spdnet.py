@@ -1,7 +1,16 @@
 import torch
 from torch import Tensor, nn
 
-from spdnet.nn import BiMap, Linear, LogEig, Sequential, Vectorize, as_signals, check_sizes
+from spdnet.nn import (
+    BiMap,
+    Linear,
+    LogEig,
+    Sequential,
+    UnitGains,
+    Vectorize,
+    as_signals,
+    check_sizes,
+)
 from spdnet.signal import covariance
 
 
@@ -39,12 +48,22 @@ class PhaseSPDNet(nn.Module):
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, order=order, lag=lag)
         self.n_chans, self.order, self.lag, rows = n_chans, order, lag, n_chans * order
         size = min(max(rows // 2, 16) if n_features is None else n_features, rows)
+        self.units = UnitGains(n_chans)
         self.features = Sequential(BiMap(rows, size), LogEig(floor), Vectorize())
         self.head = Linear(size * (size + 1) // 2, n_outputs)
 
+    def initialize(self, X: Tensor, y: Tensor | None = None) -> None:
+        """Find the gains that bring channels of unlike units to one scale.
+
+        Args:
+            X: the training trials, ``(N, n_chans, times)``.
+            y: ignored.
+        """
+        self.units.initialize(X)
+
     def forward(self, X: Tensor) -> Tensor:
         span = (self.order - 1) * self.lag
-        X = as_signals(X, self.n_chans, span + 2)
+        X = self.units(as_signals(X, self.n_chans, span + 2))
         length = X.shape[-1] - span
         copies = [X[..., start : start + length] for start in range(0, span + 1, self.lag)]
         return self.head(self.features(covariance(torch.cat(copies, -2))))

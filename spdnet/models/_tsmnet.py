@@ -1,4 +1,5 @@
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +12,8 @@ from spdnet.nn import (
     DomainBatchNorm,
     Linear,
     ReEig,
+    UnitGains,
     Vectorize,
-    as_signals,
     check_sizes,
 )
 
@@ -54,11 +55,13 @@ class TSMNet(nn.Module):
         check_sizes(kernel_size=kernel_size, n_spatial=n_spatial, n_features=n_features)
         self.n_chans, self.kernel_size = n_chans, kernel_size
         size = min(n_features, n_spatial, n_temporal * n_chans)
+        self.units = UnitGains(n_chans)
         # A covariance removes the mean, and with it any bias.
         self.temporal = nn.Conv2d(1, n_temporal, (1, kernel_size), bias=False)
         self.spatial = nn.Conv2d(n_temporal, n_spatial, (n_chans, 1), bias=False)
         self.bimap = BiMap(n_spatial, size)
         self.pool = nn.Sequential(Covariance(), ReEig())
+        self.pool[0]._checks_units = False  # it sees filters' outputs, not channels
         self.norm = DomainBatchNorm(size, n_domains)
         self.head = nn.Sequential(Vectorize(), Linear(size * (size + 1) // 2, n_outputs))
 
@@ -73,9 +76,10 @@ class TSMNet(nn.Module):
             X: the training trials, ``(N, n_chans, times)``.
             y: their class indices ``(N,)``. Without, principal components stand in.
         """
+        self.units.initialize(X)
         if self.kernel_size == 1:
             return
-        X, (n_spatial, n_bands) = as_signals(X, self.n_chans), self.spatial.weight.shape[:2]
+        X, (n_spatial, n_bands) = self.units(X), self.spatial.weight.shape[:2]
         bank = band_pass_filters(band_edges(X, n_bands), self.kernel_size)
         filters = spatial_filters(X, y, bank, min(math.ceil(n_spatial / n_bands), self.n_chans))
         rows = (filters.unsqueeze(1) * torch.eye(n_bands).unsqueeze(-1)).flatten(0, 1)[:n_spatial]
@@ -88,7 +92,7 @@ class TSMNet(nn.Module):
 
     def _covariances(self, X: Tensor) -> Tensor:
         before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2
-        X = as_signals(X, self.n_chans)
+        X = self.units(X)
         if X.ndim > 3 or X.shape[-1] <= after:
             raise ValueError(
                 f"Expected trials of shape (batch, {self.n_chans}, more than {after} times), "
@@ -118,3 +122,22 @@ class TSMNet(nn.Module):
             online: join them to those of the earlier calls, rather than start another domain.
         """
         self.norm.adapt(self._covariances(X), online=online)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if f"{prefix}spatial.weight" in state and f"{prefix}units.gains" not in state:
+            state |= _no_gains(state[f"{prefix}spatial.weight"]).state_dict(
+                prefix=f"{prefix}units."
+            )
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "units" not in self._modules:
+            self.units = _no_gains(self.spatial.weight)
+
+
+def _no_gains(spatial: Tensor) -> UnitGains:
+    """For filters that were stored without gains, and so have learnt without them."""
+    units = UnitGains(spatial.shape[2], device=spatial.device, dtype=spatial.dtype)
+    units.is_fitted.fill_(True)
+    return units

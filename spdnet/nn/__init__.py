@@ -12,6 +12,7 @@ from spdnet.nn._sequential import Sequential
 from spdnet.nn._shapes import as_matrices, as_signals, check_sizes
 from spdnet.nn._spectral import ExpEig, LogEig, NewtonSchulzSqrt, ReEig
 from spdnet.nn._temporal import WaveletConv, convolve, delayed_copies
+from spdnet.nn._units import UnitGains
 
 __all__ = [
     "BiMap",
@@ -27,6 +28,7 @@ __all__ = [
     "SPDDropout",
     "Sequential",
     "Shrinkage",
+    "UnitGains",
     "Vectorize",
     "WaveletConv",
 ]

@@ -3,23 +3,29 @@
 import torch
 from torch import Tensor, nn
 
+from spdnet._core.tensors import can_read
 from spdnet.linalg import mean_eigenvalue
 from spdnet.nn._shapes import as_matrices, as_signals
+from spdnet.nn._units import warn_of_mixed_units
 from spdnet.signal import check_estimator, covariance, shrink
 
 
 class Covariance(nn.Module):
     """Signals ``(..., channels, times)`` to their covariances ``(..., channels, channels)``.
 
-    The sample covariance is Z Zᵀ / times, where Z is the signal less each channel's mean.
+    The sample covariance is Z Zᵀ / times, where Z is the signal less each channel's mean. The
+    first call warns if the channels differ in unit: put `UnitGains` before it then.
 
     Args:
         estimator: ``"scm"`` for that; ``"lwf"`` (Ledoit and Wolf, 2004) or ``"oas"`` (Chen et al.,
-            2010) to shrink it by an amount estimated from each trial.
+            2010) to shrink it by an amount estimated from each trial; or another of
+            `spdnet.signal.covariance`.
 
     >>> Covariance("oas")(torch.randn(5, 3, 100)).shape
     torch.Size([5, 3, 3])
     """
+
+    _checks_units = True
 
     def __init__(self, estimator: str = "scm") -> None:
         super().__init__()
@@ -27,7 +33,13 @@ class Covariance(nn.Module):
         self.estimator = estimator
 
     def forward(self, X: Tensor) -> Tensor:
-        return covariance(as_signals(X) if isinstance(X, Tensor) else X, self.estimator)
+        if not isinstance(X, Tensor):
+            return covariance(X, self.estimator)
+        C = covariance(as_signals(X), self.estimator)
+        if self._checks_units and can_read(X) and X.numel():
+            self._checks_units = False
+            warn_of_mixed_units(C)
+        return C
 
     def extra_repr(self) -> str:
         return repr(self.estimator)
@@ -36,7 +48,8 @@ class Covariance(nn.Module):
 class Shrinkage(nn.Module):
     """X ↦ (1 − a) X + a (tr X / n) I, which makes a singular covariance ``(..., n, n)`` definite.
 
-    The target is that of Ledoit and Wolf, 2004.
+    The target is that of Ledoit and Wolf, 2004. It would erase channels in a smaller unit, which
+    on the CPU gives a warning: put `UnitGains` before it then.
 
     Args:
         amount: a, from 0 to 1.

@@ -122,8 +122,7 @@ def test_its_closed_form_start_decodes_in_any_unit(name):
     (X, y), (X_test, y_test) = rhythms(40, 0), rhythms(60, 1)
     for unit in (1, 1e-13):
         network = getattr(models, name)(3, 2)
-        if name != "PhaseSPDNet":
-            network.initialize(unit * X, y)
+        network.initialize(unit * X, y)
         models.warm_start(network, unit * X, y)
         assert (network.eval()(unit * X_test).argmax(-1) == y_test).float().mean() > 0.9
 
