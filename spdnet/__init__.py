@@ -13,6 +13,7 @@ _SUBPACKAGES = (
     "linalg",
     "models",
     "nn",
+    "optim",
     "signal",
     "training",
     "viz",

@@ -1,27 +1,27 @@
 """Composing configs and launching sweeps. ``@hydra.main`` is left out: it reads ``sys.argv``,
 prints tracebacks, and writes into the output folder before anything has been checked."""
 
-import difflib
 import functools
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hydra import version
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
+import hydra
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from spdnet._core.settings import flatten
 from spdnet.cli import _verbs
+from spdnet.cli._keys import GROUPS, did_you_mean, unknown_key
 from spdnet.cli._messages import resumable, say
 from spdnet.cli._sweep import Job, finish_sweep, run_job
 
@@ -37,14 +37,13 @@ def launch(
     config_name: str | None = None,
 ) -> int:
     name, quoted = config_name or verb, [quote(each, sweeps=multirun) for each in overrides]
-    with _session(config_dir) as hydra, _plain_errors(name):
+    with _session(config_dir), _plain_errors(name, quoted):
         if cfg:
             mode = RunMode.MULTIRUN if multirun else RunMode.RUN
-            shown = hydra.get_sanitized_cfg(_compose(name, quoted, mode), cfg)
-            say(OmegaConf.to_yaml(shown, resolve=resolve).rstrip())
+            say(_as_yaml(_compose(name, quoted, mode), cfg, resolve))
             return 0
         if multirun:
-            return _sweep(hydra, verb, name, quoted)
+            return _sweep(verb, name, quoted)
         config = _as_dict(_compose(name, quoted))
     _verbs.run(verb, config, overrides)
     return 0
@@ -56,30 +55,45 @@ def compose(verb: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     >>> compose("train", ["model=mdm", "data.paradigm=ssvep"])["preprocessing"]["bands"]
     'stimuli'
     """
-    with _session(None), _plain_errors(verb):
+    with _session(None), _plain_errors(verb, overrides):
         return _as_dict(_compose(verb, [quote(override) for override in overrides]))
 
 
+class _OwnConfigs(SearchPathPlugin):
+    """Adds the folder of ``--config-dir``, after our own."""
+
+    folder: Path | None = None
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.folder is not None:
+            search_path.append("command-line", f"file://{self.folder}")
+
+
 @contextmanager
-def _session(config_dir: str | None) -> Iterator[Hydra]:
-    version.setbase("1.3")
-    search_path = create_config_search_path("pkg://spdnet.configs")
+def _session(config_dir: str | None) -> Iterator[None]:
     if config_dir is not None:
         if not Path(config_dir).is_dir():
             raise ValueError(f"--config-dir {config_dir} is not a folder.")
-        place = f"file://{Path(config_dir).resolve()}"
-        search_path.prepend("command-line", place, SearchPathQuery(provider="schema"))
+        _OwnConfigs.folder = Path(config_dir).resolve()
+        Plugins.instance().register(_OwnConfigs)
     outer = GlobalHydra.instance().hydra  # of a program that calls us and uses Hydra itself
     GlobalHydra.instance().clear()
     try:
-        yield Hydra.create_main_hydra2("spdnet", search_path)
+        hydra.initialize_config_module("spdnet.configs", "spdnet", version_base="1.3")
+        yield
     finally:
-        GlobalHydra.instance().hydra = outer
+        GlobalHydra.instance().hydra, _OwnConfigs.folder = outer, None
 
 
 def _load(name: str, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
-    loader = GlobalHydra.instance().config_loader()
-    return loader.load_configuration(name, list(overrides), mode)
+    if mode == RunMode.RUN:
+        return hydra.compose(name, list(overrides), return_hydra_config=True)
+    return GlobalHydra.instance().config_loader().load_configuration(name, list(overrides), mode)
+
+
+def _as_yaml(config: DictConfig, part: str, resolve: bool) -> str:
+    keys = [str(key) for key in config if part == "all" or (key == "hydra") == (part == "hydra")]
+    return OmegaConf.to_yaml(OmegaConf.masked_copy(config, keys), resolve=resolve).rstrip()
 
 
 def _compose(name: str, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
@@ -93,7 +107,7 @@ def _check_additions(name: str, config: DictConfig, overrides: Sequence[str]) ->
     """Hydra lets ``+KEY=`` add anything, but nothing would read a new key at the top."""
     for key in (each.lstrip("+").partition("=")[0] for each in overrides if each[0] == "+"):
         if (top := key.partition(".")[0]) in config and top not in _load(name, []):
-            raise ValueError(_unknown(key, name))
+            raise ValueError(_unknown(key, name, overrides))
 
 
 def _implied_paradigm(config: DictConfig, overrides: Sequence[str]) -> list[str]:
@@ -115,7 +129,7 @@ def _as_dict(config: DictConfig) -> dict[str, Any]:
     return plain
 
 
-def _sweep(hydra: Hydra, verb: str, name: str, overrides: list[str]) -> int:
+def _sweep(verb: str, name: str, overrides: list[str]) -> int:
     config = _load(name, overrides, RunMode.MULTIRUN)
     _check_additions(name, config, overrides)
     folder = config.output_dir
@@ -123,8 +137,10 @@ def _sweep(hydra: Hydra, verb: str, name: str, overrides: list[str]) -> int:
         overrides = [*overrides, quote(f"output_dir={folder}")]  # or the clock would name another
     if verb in ("train", "evaluate") and Path(folder, "run.json").exists():
         raise ValueError("output_dir holds the results of a single run. Choose another folder.")
+    # Hydra has no public call for a sweep but @hydra.main, hence the upper bound on its version.
+    launcher: Any = GlobalHydra.instance().hydra
     with resumable(folder):
-        batches = hydra.multirun(name, functools.partial(_job, verb, name), overrides, False)
+        batches = launcher.multirun(name, functools.partial(_job, verb, name), overrides, False)
     return finish_sweep([done.return_value for batch in batches for done in batch])
 
 
@@ -144,35 +160,37 @@ def _job(verb: str, name: str, config: DictConfig) -> Job:
 
 
 @contextmanager
-def _plain_errors(name: str) -> Iterator[None]:
+def _plain_errors(name: str, overrides: Sequence[str]) -> Iterator[None]:
     try:
         yield
     except HydraException as error:
-        raise ValueError(_reword(error, name)) from error
+        raise ValueError(_reword(error, name, overrides)) from error
 
 
-def _reword(error: HydraException, name: str) -> str:
+def _reword(error: HydraException, name: str, overrides: Sequence[str]) -> str:
     message = str(error).strip()
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override}. Check its brackets, or put the value in quotes."
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         extra = " submitit needs the extra spdnet[slurm]." if "submitit" in choice else ""
-        return f"There is no {group} {choice}. Choose one of {', '.join(error.options)}.{extra}"
+        hint = f"{did_you_mean(choice, error.options)} Choose one of {', '.join(error.options)}."
+        return f"There is no {group} {choice}.{hint}{extra}"
     if unknown := re.match(r"Could not override '([^']+)'", message):
-        return _unknown(unknown[1], name)
+        return _unknown(unknown[1], name, overrides)
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", message):
         return f"{ambiguous[1]} has several values. Add --multirun, or write a list as [a,b]."
     return message.splitlines()[0]
 
 
-def _unknown(key: str, name: str) -> str:
-    config: Any = OmegaConf.to_container(_load(name, []))
-    keys = dict(flatten(config | {"hydra": {}}))
-    by_leaf = {known.rpartition(".")[2]: known for known in keys if known != key}
-    close = difflib.get_close_matches(key.rpartition(".")[2], by_leaf, n=1, cutoff=0.75)
-    hint = f" Did you mean {by_leaf[close[0]]}?" if close else ""
-    return f"Unknown option {key}.{hint} --cfg job lists those of the chosen data and model."
+def _unknown(key: str, name: str, overrides: Sequence[str]) -> str:
+    config = _load(name, [])
+    if "data" in config:  # the keys depend on the chosen groups; of a sweep's, take the first
+        chosen = [each for each in overrides if each.partition("=")[0] in GROUPS]
+        with suppress(HydraException):
+            config = _load(name, [each.partition(",")[0] for each in chosen])
+    plain: Any = OmegaConf.to_container(config)
+    return unknown_key(key, dict(flatten(plain | {"hydra": {}})))
 
 
 _PATHS = (

@@ -5,10 +5,11 @@ import re
 import sys
 import textwrap
 from collections.abc import Sequence
-from importlib import resources
 
 import spdnet
+from spdnet.cli._keys import GROUPS, choices, config_text, did_you_mean
 from spdnet.cli._messages import complain, explain, plain_warnings, say
+from spdnet.cli._startup import collect_rarely
 
 VERBS = {
     "train": "Fit one model, and score it on held-out trials.",
@@ -41,16 +42,11 @@ def overview() -> str:
     )
 
 
-def choices(group: str) -> list[str]:
-    files = resources.files("spdnet.configs").joinpath(group).iterdir()
-    return sorted(file.name.removesuffix(".yaml") for file in files)
-
-
 def verb_help(verb: str) -> str:
     fits = verb in ("train", "evaluate")
     parts = [f"Usage: spdnet {verb} [KEY=VALUE ...]", VERBS[verb], f"  {_EXAMPLES[verb]}", _FLAGS]
     if fits:
-        groups = (f"{name}={'|'.join(choices(name))}" for name in ("data", "model", "paradigm"))
+        groups = (f"{name}={'|'.join(choices(name))}" for name in GROUPS)
         wrapped = (
             textwrap.fill(line.replace("|", " | "), 96, subsequent_indent="  ") for line in groups
         )
@@ -61,7 +57,7 @@ def verb_help(verb: str) -> str:
 
 
 def _keys(name: str) -> str:
-    text = resources.files("spdnet.configs").joinpath(f"{name}.yaml").read_text("utf-8")
+    text = config_text(name)
     return re.sub(r"(?m)^(#.*\n)*defaults:\n(  - .*\n)+|^# @package.*\n", "", text).strip()
 
 
@@ -79,7 +75,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"spdnet {spdnet.__version__}" if verb == "--version" else overview())
         return 0
     if verb not in VERBS:
-        complain(f"There is no command {verb}. Choose one of {', '.join(VERBS)}.")
+        complain(
+            f"There is no command {verb}.{did_you_mean(verb, VERBS)} "
+            f"Choose one of {', '.join(VERBS)}."
+        )
         return _USAGE_ERROR
     if {"-h", "--help"} & {*rest}:
         say(verb_help(verb))
@@ -89,9 +88,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except argparse.ArgumentError as error:
         complain(f"{error} See spdnet {verb} --help.")
         return _USAGE_ERROR
-    from spdnet.cli._hydra import launch
-
+    if not options.cfg:
+        say(f"spdnet {spdnet.__version__}: {verb}")
+    if argv is None:
+        collect_rarely()
     try:
+        from spdnet.cli._hydra import launch
+
         with plain_warnings():
             return launch(verb, **vars(options))
     except KeyboardInterrupt as interruption:

@@ -1,11 +1,13 @@
 """Each verb calls one function and prints its result."""
 
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from spdnet.cli._messages import resumable, say
+from spdnet.cli._startup import import_sklearn_lightly
 
 Config = dict[str, Any]
 
@@ -34,10 +36,20 @@ def _output(config: Config) -> Path:
     return path
 
 
-def _predict(config: Config) -> None:
+@contextmanager
+def _progress_bar(title: str) -> Iterator[Callable[[int, int], object] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
     from rich.console import Console
     from rich.progress import Progress
 
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _predict(config: Config) -> None:
     from spdnet import inference
 
     output, decoder = (
@@ -45,15 +57,12 @@ def _predict(config: Config) -> None:
         inference.load(config["checkpoint"], config["device"], config["network"]),
     )
     keys = ("adapt", "chunk_size", "on_bad", "events", "variable", "axes", "sfreq", "ch_names")
-    with Progress(
-        console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
-        task = bar.add_task("Predicting", total=None)
+    with _progress_bar("Predicting") as progress:
         result = inference.predict_file(
             decoder,
             config["input"],
             output,
-            progress=lambda done, total: bar.update(task, completed=done, total=total),
+            progress=progress,
             **{key: config[key] for key in keys},
         )
     say(str(result))
@@ -75,6 +84,7 @@ def _export(config: Config) -> None:
 
 
 def run(verb: str, config: Config, overrides: Sequence[str]) -> Any:
+    import_sklearn_lightly()
     if verb in ("train", "evaluate"):
         return _fit(verb, config, [each.lstrip("+~").partition("=")[0] for each in overrides])
     return {"predict": _predict, "export": _export}[verb](config)

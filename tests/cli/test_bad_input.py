@@ -52,6 +52,27 @@ def test_a_wrong_option_is_named_and_nothing_is_written(words, cause, toy, tmp_p
     assert [file.name for file in tmp_path.iterdir()] == ["toy.npz"]
 
 
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        ("trian", "Did you mean train?"),
+        ("train modle=mdm", "Did you mean model?"),
+        ("train model=tangnet", "Did you mean tangent?"),
+        ("train epochs=3", "Did you mean trainer.max_epochs?"),
+        ("train data=recordings data.evnts=[a]", "Did you mean data.events?"),
+        ("train data.events=[a]", "It belongs to data=moabb or data=recordings."),
+        ("train model=tsmnet model.kernel=3", "Did you mean model.kernel_size?"),
+        ("evaluate -m model=mdm,csp protocl=cross_session", "Did you mean protocol?"),
+        ("evaluate -m model=tangent,mdm model.metrik=riemann", "Did you mean model.metric?"),
+        ("predict model=run", "Did you mean checkpoint?"),
+        ("predict +imput=a.npz", "Did you mean input?"),
+        ("export ouput=a.onnx", "Did you mean output?"),
+    ],
+)
+def test_a_mistyped_word_gets_the_nearest_real_one(words, hint):
+    assert hint in refuse(*words.split())
+
+
 def spoiled(X, value):
     X = X.copy()
     X[17] = value

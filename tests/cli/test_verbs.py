@@ -13,7 +13,8 @@ import spdnet
 from runs import covariances_of, forbid_network, metrics, probabilities, save, succeed, toy_trials
 from spdnet._pipeline.models import MODELS
 from spdnet.cli._hydra import compose
-from spdnet.cli._main import VERBS, choices
+from spdnet.cli._keys import choices
+from spdnet.cli._main import VERBS
 from spdnet.training._settings import shipped
 
 
