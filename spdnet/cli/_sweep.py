@@ -26,7 +26,7 @@ def run_job(work: Callable[[], Any], overrides: list[str], folder: Path) -> Job:
 
 
 def finish_sweep(jobs: Sequence[Job]) -> int:
-    """Print each job's score or failure, write the comparison, and return the exit status."""
+    """Print the failures and the ranking, write the comparison, and return the exit status."""
     shared = set.intersection(*({*job.overrides} for job in jobs))
     runs, reports = [], []
     say("")
@@ -39,13 +39,15 @@ def finish_sweep(jobs: Sequence[Job]) -> int:
             name = " ".join([job.result.run.name, *others])
             runs.append(dataclasses.replace(job.result.run, name=name))
             reports.append(job.folder / "report.html")
-            say(f"{job.result.metrics['accuracy']:.3f} accuracy: {name}")
     page = Path(os.path.commonpath([job.folder.parent for job in jobs])) / "comparison.html"
     has_failed = any(job.failure for job in jobs)
-    # Jobs also fail for finding another sweep's results, whose comparison must then stay.
-    if runs and not (has_failed and page.exists()):
-        from spdnet.viz import write_comparison
+    if runs:
+        from spdnet.viz import rank_runs, write_comparison
 
-        write_comparison(page, runs, reports)
-        say(f"Comparison: {page}")
+        for place, run in enumerate(rank_runs(runs), 1):
+            say(f"{place:>2}. {run.headline}: {run.name}")
+        # Jobs also fail for finding another sweep's results, whose comparison must then stay.
+        if not (has_failed and page.exists()):
+            write_comparison(page, runs, reports)
+            say(f"Comparison: {page}")
     return int(has_failed)

@@ -82,11 +82,26 @@ def test_a_launcher_runs_the_sweep_and_the_models_are_compared(launcher, toy):
     assert "0/report.html" in page and "1/report.html" in page
 
 
+def test_the_terminal_and_the_comparison_rank_a_sweep_alike(no_report):
+    data = save("hard.npz", toy_trials(gain=1.5))
+    words = ["evaluate", "-m", *data, "model=mdm", "preprocessing.bands=[[60,60.1]],null"]
+    first, second = succeed(*words, "output_dir=sweep").out.splitlines()[-3:-1]
+    scores = [metrics(f"sweep/{job}") for job in (0, 1)]
+    assert scores[0]["accuracy"] < scores[1]["accuracy"]
+    low, high = scores[1]["interval"]["accuracy"]
+    assert first.startswith(f" 1. {scores[1]['accuracy']:.3f}") and first.endswith("bands=null")
+    assert f"{low:.3f} to {high:.3f}" in first and second.startswith(" 2. ")
+    page = Path("sweep/comparison.html").read_text("utf-8")
+    assert page.index("1/report.html") < page.index("0/report.html")
+
+
 def test_a_failing_job_does_not_stop_the_sweep(toy, no_report):
     result = call("train", "-m", *toy, "model=mdm", "model.metric=flat,riemann,euclid")
     (sweep,) = Path("outputs").iterdir()
     assert result.status == 1 and "model.metric=flat failed" in result.err
     assert "mdm model.metric=euclid" in (sweep / "comparison.html").read_text("utf-8")
+    ranked = [line.rpartition(": ")[2] for line in result.out.splitlines() if line[2:4] == ". "]
+    assert sorted(ranked) == ["mdm model.metric=euclid", "mdm model.metric=riemann"]
     assert [(sweep / f"{job}/metrics.json").exists() for job in range(3)] == [False, True, True]
 
     jobs = f"checkpoint={sweep}/1,{sweep}/2"
