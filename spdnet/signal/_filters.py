@@ -1,4 +1,4 @@
-"""Signals split by frequency and by time: zero-phase filter banks, and sliding windows."""
+"""Signals split by frequency and by time: filter banks, and sliding windows."""
 
 import functools
 from collections.abc import Sequence
@@ -29,8 +29,9 @@ def filter_bank(
     *,
     design: str = "butterworth",
     order: int = 4,
+    causal: bool = False,
 ) -> Tensor:
-    """Zero-phase band-pass filters.
+    """Band-pass filters, of zero phase unless they are ``causal``.
 
     The result is that of filtering forward and backward (gain |H|², no delay) over the signal
     mirrored without end at both edges, so no filter ever starts from rest. A band w Hz wide still
@@ -38,12 +39,14 @@ def filter_bank(
     Exported under ``backend("matmul")``, it needs no Fourier transform.
 
     Args:
-        X: Signals ``(..., channels, times)``.
+        X: Signals ``(..., channels, times)``, or MNE's Epochs.
         bands: ``(low, high)`` of each band in Hz; a low edge of 0 makes a low-pass filter.
         sfreq: The sampling rate in Hz.
         design: ``"butterworth"``, or ``"chebyshev2"`` of the lowest order that loses at most 3 dB
             in the band and at least 30 dB from 2 Hz outside it (Ang et al., 2008).
         order: The order of a Butterworth filter.
+        causal: Filter forward only (gain |H|), as if the first sample had always been there. No
+            sample then depends on a later one, and a band w Hz wide lags by about 1/w seconds.
 
     Returns:
         ``(..., bands, channels, times)``.
@@ -57,8 +60,13 @@ def filter_bank(
         raise ValueError(f"Unknown design {design!r}: choose 'butterworth' or 'chebyshev2'.")
     if order < 1 or order != int(order):
         raise ValueError(f"order must be a positive integer, got {order}.")
-    gains = band_gains(edges, float(sfreq), design, int(order), X.shape[-1])
-    apply = functools.partial(_apply, gains=torch.tensor(gains, dtype=X.dtype, device=X.device))
+    filters = edges, float(sfreq), design, int(order), X.shape[-1]
+    as_input = functools.partial(torch.tensor, dtype=X.dtype, device=X.device)
+    if causal:
+        responses, offset_gains = map(as_input, _impulse_responses(*filters))
+        apply = functools.partial(_forward, responses=responses, offset_gains=offset_gains)
+    else:
+        apply = functools.partial(_apply, gains=as_input(band_gains(*filters)))
     shape = (*X.shape[:-2], len(edges), *X.shape[-2:])
     if X.numel() == 0:
         return X.new_empty(shape)
@@ -81,6 +89,19 @@ def _apply(X: Tensor, gains: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(torch.cat([centred, centred.flip(-1)], dim=-1))
         filtered = torch.fft.irfft(spectrum * gains, 2 * n_times)[..., :n_times]
     return filtered + offset * gains[..., :1]
+
+
+def _forward(X: Tensor, responses: Tensor, offset_gains: Tensor) -> Tensor:
+    n_times, X = X.shape[-1], X.unsqueeze(-3)
+    offset = X[..., :1]
+    if uses_matmul(X) and is_traced():
+        times = torch.arange(n_times, device=X.device)
+        lags = times - times.unsqueeze(-1)
+        filtered = product(X - offset, responses[:, lags.clamp(min=0)] * (lags >= 0))
+    else:
+        spectra = [torch.fft.rfft(own, 2 * n_times) for own in (X - offset, responses[:, None])]
+        filtered = torch.fft.irfft(spectra[0] * spectra[1], 2 * n_times)[..., :n_times]
+    return filtered + offset * offset_gains[:, None, None]
 
 
 def check_bands(bands: Sequence[Sequence[float]], sfreq: float) -> tuple[Band, ...]:
@@ -113,6 +134,18 @@ def band_gains(
     return np.abs([sosfreqz(sos, frequencies, fs=sfreq)[1] for sos in filters]) ** 2
 
 
+@functools.lru_cache(maxsize=16)
+def _impulse_responses(
+    bands: tuple[Band, ...], sfreq: float, design: str, order: int, n_times: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of one forward pass, ``(bands, times)``, and each band's gain at 0 Hz."""
+    from scipy.signal import sosfilt, sosfreqz, unit_impulse
+
+    filters = [_design(band, sfreq, design, order) for band in bands]
+    responses = np.array([sosfilt(sos, unit_impulse(n_times)) for sos in filters])
+    return responses, np.array([sosfreqz(sos, [0.0])[1][0].real for sos in filters])
+
+
 def _design(band: Band, sfreq: float, design: str, order: int) -> np.ndarray:
     from scipy.signal import butter, iirdesign
 
@@ -133,7 +166,7 @@ def windows(X: Tensor, size: int, step: int) -> Tensor:
     """Sliding windows. Samples after the last whole window are left out.
 
     Args:
-        X: Signals ``(..., channels, times)``.
+        X: Signals ``(..., channels, times)``, or MNE's Epochs.
         size: The samples in a window.
         step: The samples from one window to the next.
 

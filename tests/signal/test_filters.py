@@ -100,10 +100,21 @@ def test_importing_loads_no_filter_design():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_an_exported_filter_bank_needs_no_fourier_transform():
+@pytest.mark.parametrize("design", ["butterworth", "chebyshev2"])
+def test_a_causal_bank_is_one_forward_pass_from_the_steady_state(design):
+    X = noise(2, 3, 300) + 100
+    result = filter_bank(X, BANDS, SFREQ, design=design, causal=True)
+    for band, ours in zip(BANDS, result.swapaxes(0, 1), strict=True):
+        sections = reference_filter(*band, design)
+        state = scipy.signal.sosfilt_zi(sections)[:, None, None] * X[..., :1]
+        assert_allclose(ours, scipy.signal.sosfilt(sections, X, zi=state)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_an_exported_filter_bank_needs_no_fourier_transform(causal):
     class Bank(torch.nn.Module):
         def forward(self, X):
-            return filter_bank(X, [(0, 8), (8, 30)], 128)
+            return filter_bank(X, [(0, 8), (8, 30)], 128, causal=causal)
 
     X = torch.randn(7, 3, 65, dtype=torch.float64) + 100
     with backend("matmul"):
