@@ -1,4 +1,6 @@
 seed: 0
+task: classification  # or regression, for one continuous target or several
+pretrained: null  # a model file, or the folder of its run, to fine-tune
 adapt: false  # true lets the model use the unlabelled trials of each test session
 
 preprocessing:
@@ -17,3 +19,4 @@ preprocessing:
   shrinkage: 0.001     # towards the identity
   recenter: none       # pooled: by the training mean; domains: each training session by its own
   mean_shrinkage: 0.0  # towards the mean, at the trial's own power; only with recentring
+  reject: null         # such as 3: train without the trials whose z in a Riemannian potato is more

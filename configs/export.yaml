@@ -8,4 +8,5 @@ output: model.onnx  # or .pt2
 output_dir: .       # where a relative output goes
 takes: auto         # covariances or signals
 precision: auto     # float32 or float64
+domain: null        # SUBJECT/SESSION, whose statistics go into the graph; null is their average
 check: null         # trials on which to compare the graph; null is the run's test_trials.npz

@@ -23,6 +23,11 @@ def supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return torch.float32 if dtype == torch.float64 and device.type == "mps" else dtype
 
 
+def for_bulk(X: Tensor) -> Tensor:
+    """X in float32 on a GPU, most of which are many times slower in float64."""
+    return X if X.is_cpu else X.float()
+
+
 def widen(X: Tensor) -> Tensor:
     """X in float64 where the device has it: for the ill-conditioned steps of a fit."""
     return X.to(supported(torch.float64, X.device))

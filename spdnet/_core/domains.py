@@ -1,5 +1,8 @@
 """Domains are subjects or sessions, each with statistics of its own."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 # Until a new domain has this many trials, the statistics that it started from make up the rest.
@@ -20,3 +23,21 @@ def online_rate(n_seen: float, n_new: int, forgetting: float = 1.0) -> float:
 def domain_names(subject: np.ndarray, session: np.ndarray) -> np.ndarray:
     """The name "SUBJECT/SESSION" of each trial's domain."""
     return np.char.add(np.char.add(subject, "/"), session)
+
+
+def full_names(given: Sequence[Any], known: Sequence[str]) -> list[str]:
+    """ "SUBJECT/SESSION" for each, where the known domains leave no doubt about a missing half.
+
+    >>> full_names([2, "ann/3"], ["bob/1", "bob/2"]), full_names(["bob"], ["ann/1", "bob/1"])
+    (['bob/2', 'ann/3'], ['bob/1'])
+    """
+    subjects, sessions = ({name.split("/", 1)[k] for name in known if "/" in name} for k in (0, -1))
+
+    def completed(name: str) -> str:
+        forms = [name]
+        forms += [f"{subject}/{name}" for subject in subjects if len(subjects) == 1]
+        forms += [f"{name}/{session}" for session in sessions if len(sessions) == 1]
+        return next((form for form in forms if form in known), name)
+
+    names = {name: completed(str(name)) for name in set(given)}
+    return [names[name] for name in given]

@@ -5,7 +5,7 @@ import inspect
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -32,6 +32,7 @@ class Model:
         source: its constructor; for our own, the name within `spdnet`, imported when needed.
         sizes: the constructor's arguments that the data decides.
         caps: arguments whose numbers are cut to a size of the data.
+        regressor: what stands in for it in a regression. A network serves as it is.
         is_network: it learns by gradient descent, and not by a ``fit`` of its own.
         adapts, initializes, has_penalty: it has ``adapt``, ``initialize``, ``penalty``.
         takes_domain: ``forward`` takes each trial's index into the training sessions.
@@ -44,6 +45,7 @@ class Model:
     layout: Layout = "matrices"
     sizes: tuple[str, ...] = ()
     caps: Mapping[str, str] = field(default_factory=dict)
+    regressor: str | None = None
     is_network: bool = False
     adapts: bool = False
     initializes: bool = False
@@ -69,13 +71,16 @@ class Model:
                 arguments[key] = [min(n, most) for n in value]
         return arguments
 
-    def check_options(self, name: str, options: Mapping[str, Any]) -> None:
-        """Refuse a config's arguments that the model lacks, or that the data decides."""
+    def takes(self, option: str) -> bool:
         parameters = inspect.signature(self.constructor).parameters
         is_open = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-        known = [key for key in parameters if key not in SIZES]
+        return option not in SIZES and (option in parameters or is_open)
+
+    def check_options(self, name: str, options: Mapping[str, Any]) -> None:
+        """Refuse a config's arguments that the model lacks, or that the data decides."""
         for key in options:
-            if key in SIZES or not (key in known or is_open):
+            if not self.takes(key):
+                known = filter(self.takes, inspect.signature(self.constructor).parameters)
                 raise ValueError(f"model={name} has no option {key}. It has {listing(known, 20)}.")
 
 
@@ -87,7 +92,7 @@ def _network(name: str, layout: Layout, *sizes: str, **facts: Any) -> Model:
 _SPDNET = _network(
     "SPDNet", "matrices", "n_bands", caps={"dims": "n_chans"}, absorbs_whitening=True
 )
-_CSP = Model("classical.CSPClassifier")
+_CSP = Model("classical.CSPClassifier", regressor="classical.SPoCRegressor")
 
 #: Nothing outside this table is ever built from a name in a model file.
 MODELS = {
@@ -105,7 +110,7 @@ MODELS = {
     ),
     "mdm": Model("classical.MDM"),
     "fgmdm": Model("classical.FgMDM"),
-    "tangent": Model("classical.TangentClassifier"),
+    "tangent": Model("classical.TangentClassifier", regressor="classical.TangentRegressor"),
     "csp": _CSP,
     "csp_plus": _CSP,
     "csp_plus_plus": _CSP,
@@ -118,11 +123,17 @@ MODELS = {
 }
 
 
-def look_up(name: str) -> Model:
+def look_up(name: str, task: str = "classification") -> Model:
     if name not in MODELS:
         hint = suggestion(str(name), MODELS) or f" Choose one of {listing(MODELS, 30)}."
         raise ValueError(f"There is no model {name!r}.{hint}")
-    return MODELS[name]
+    record = MODELS[name]
+    if task != "regression" or record.is_network:
+        return record
+    if record.regressor is None:
+        able = [name for name, each in MODELS.items() if each.is_network or each.regressor]
+        raise ValueError(f"model={name} only classifies. For regression: {listing(able, 30)}.")
+    return replace(record, source=record.regressor)
 
 
 def name_in_table(constructor: Any) -> str:

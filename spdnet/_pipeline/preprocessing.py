@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
-from spdnet._core.devices import widen
 from spdnet._core.torch_private import is_traced
 from spdnet.signal import covariance, filter_bank
 
@@ -27,7 +26,8 @@ class Preprocessing:
         axes: the sizes of the axes between a batch and its matrices, in the model's input.
         keeps_signals: the model, or the Xdawn filters before it, take signals.
         keeps_margin: the model crops the margin itself, after filters of its own.
-        xdawn, shrinkage, recenter, mean_shrinkage, pools_windows: the settings of `Pipeline`.
+        gains: each channel's factor, where their units differ.
+        xdawn, shrinkage, recenter, mean_shrinkage, pools_windows, reject: those of `Pipeline`.
     """
 
     n_chans: int
@@ -49,6 +49,8 @@ class Preprocessing:
     mean_shrinkage: float = 0.0
     pools_windows: bool = False
     keeps_margin: bool = False
+    gains: list[float] | None = None
+    reject: float | None = None
 
     @property
     def n_bands(self) -> int:
@@ -74,17 +76,23 @@ class Preprocessing:
         starts = np.linspace(0, 1 - self.window_length, self.windows).tolist()
         return self.nodes or [[*band, t, t + self.window_length] for t in starts for band in bands]
 
-    cells = bands_and_windows
-
     def __call__(self, X: Tensor, margin: int | None = None) -> Tensor:
         """Signals ``(N, channels, times)`` to ``(N, *shape)``, with covariances in float64."""
         margin = self.margin if margin is None else margin
         growth = len(self.bands or [None]) * self.windows
         return in_blocks(lambda block: self._apply(block, margin), X, growth)
 
+    def balanced(self, X: Tensor, is_covariance: bool) -> Tensor:
+        """Signals, or covariances of one band or of stacked ones, with the channels' gains."""
+        if self.gains is None:
+            return X
+        gains = X.new_tensor(self.gains * (X.shape[-2] // self.n_chans))
+        return X * gains.unsqueeze(-1) * gains if is_covariance else X * gains.unsqueeze(-1)
+
     def _apply(self, X: Tensor, margin: int) -> Tensor:
-        # Squares of tesla underflow float32. An export has chosen its precision.
-        X = X if self.keeps_signals or is_traced() else widen(X)
+        # An export has chosen its precision, and float64 is slow on a GPU.
+        X = X if self.keeps_signals or is_traced() or not X.is_cpu else X.double()
+        X = self.balanced(X, is_covariance=False)
         if self.bands:
             X = filter_bank(X, self.bands, self.sfreq or 0, design=self.design)
         spare = margin - self.margin * self.keeps_margin

@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from spdnet._core.tensors import as_tensor
+from spdnet.classical import as_labels
+
 Scores = dict[str, float | None]
 
 
@@ -33,10 +36,11 @@ class Classification:
     def encode(self, y: np.ndarray) -> Tensor:
         return torch.from_numpy(np.searchsorted(self.names, y))
 
-    def weights(self, y: Tensor, balances: bool) -> Tensor:
-        """Each trial's weight in the fit."""
-        counts = y.cpu().bincount().double()
-        return (counts.mean() / counts if balances else torch.ones_like(counts))[y.cpu()]
+    def weights(self, y: Tensor, balances: bool, given: Tensor | None = None) -> Tensor:
+        """Each trial's weight in the fit, from any that the user gave. Their mean is 1."""
+        weights = _relative(given, len(y))
+        totals = y.cpu().bincount(weights)
+        return weights * totals[totals > 0].mean() / totals[y.cpu()] if balances else weights
 
     def losses(self, outputs: Tensor, y: Tensor, smoothing: float) -> Tensor:
         return nn.functional.cross_entropy(outputs, y, reduction="none", label_smoothing=smoothing)
@@ -72,11 +76,21 @@ class Classification:
             "kappa": (accuracy - by_luck) / (1 - by_luck) if by_luck < 1 else None,
         }
 
+    def main_score(self, y: Any, predicted: np.ndarray, weights: Any = None) -> float:
+        true = np.array(as_labels(y, len(predicted)).tolist())
+        if (true.dtype.kind == "U") != (self.names.dtype.kind == "U"):
+            raise ValueError(f"y must hold labels like the classes, {self.names.tolist()}.")
+        return float(np.average(true == predicted, weights=weights))
+
     def chance(self, y: np.ndarray) -> dict[str, float]:
         """The best that a model can expect which ignores its input."""
         sizes = np.unique(y, return_counts=True)[1]
         levels = (float(sizes.max() / sizes.sum()), 1 / len(sizes), 0.5, 0.0)
         return dict(zip(self.scores, levels, strict=True))
+
+
+def _relative(weights: Tensor | None, count: int) -> Tensor:
+    return torch.ones(count, dtype=torch.float64) if weights is None else weights / weights.mean()
 
 
 def _log_odds(logits: np.ndarray, k: int) -> np.ndarray:
@@ -108,8 +122,8 @@ class Regression:
     def encode(self, y: np.ndarray) -> Tensor:
         return torch.tensor(y, dtype=torch.float64).reshape(len(y), -1)
 
-    def weights(self, y: Tensor, balances: bool) -> Tensor:
-        return torch.ones(len(y), dtype=torch.float64)
+    def weights(self, y: Tensor, balances: bool, given: Tensor | None = None) -> Tensor:
+        return _relative(given, len(y))
 
     def losses(self, outputs: Tensor, y: Tensor, smoothing: float) -> Tensor:
         return (outputs - y).square().mean(-1)
@@ -135,6 +149,11 @@ class Regression:
         unexplained = np.square(errors).mean(0)[varies] / y.var(0)[varies]
         r2 = float(1 - unexplained.mean()) if varies.any() else None
         return {"r2": r2, "mae": float(np.abs(errors).mean())}
+
+    def main_score(self, y: Any, predicted: np.ndarray, weights: Any = None) -> float:
+        from sklearn.metrics import r2_score  # slow to import
+
+        return float(r2_score(as_tensor(y).numpy(force=True), predicted, sample_weight=weights))
 
     def chance(self, y: np.ndarray) -> dict[str, float]:
         return {"r2": 0.0, "mae": float(np.abs(y - np.median(y, axis=0)).mean())}

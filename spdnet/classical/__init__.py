@@ -15,7 +15,7 @@ from spdnet.classical._covariances import (
 from spdnet.classical._csp import CSP, CSPClassifier
 from spdnet.classical._eigenspace import CommonEigenspace, DiagonalMDM
 from spdnet.classical._erp import ERPCovariances, MatrixEmbedding
-from spdnet.classical._inputs import as_labels, check_values
+from spdnet.classical._inputs import as_labels, check_values, check_weights
 from spdnet.classical._linear import LDA, LogisticRegression
 from spdnet.classical._mdm import FGDA, MDM, FgMDM, KNearestNeighbor
 from spdnet.classical._recenter import Recenter

@@ -1,10 +1,12 @@
 """Bookkeeping for estimators that keep some state for each subject or session."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from spdnet._core.messages import listing
 from spdnet.classical._inputs import encode_labels
 
 
@@ -19,6 +21,18 @@ def domain_indices(known: np.ndarray, domain: Any, X: Tensor) -> Tensor:
                 "Call adapt(X, domain) on its unlabelled trials first."
             )
     return codes.new_tensor([places[name] for name in names.tolist()])[codes]
+
+
+def warn_of_missing_domain(estimator: object, known: np.ndarray) -> None:
+    """For trials without a domain, given to an estimator that keeps several domains apart."""
+    if len(known) > 1:
+        warnings.warn(
+            f"This {type(estimator).__name__} was fitted on the domains {listing(known.tolist())}, "
+            "but these trials come without one, so it uses their average. Pass domain=, or call "
+            "adapt on a new domain's trials. scikit-learn's named scorers, such as "
+            'scoring="accuracy", pass no domain on: leave scoring out.',
+            stacklevel=4,
+        )
 
 
 def merge_domains(known: np.ndarray, names: np.ndarray) -> tuple[list[int], np.ndarray]:

@@ -11,7 +11,7 @@ from spdnet._core.blocks import in_blocks
 from spdnet._core.domains import online_rate
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer
-from spdnet.classical._domains import domain_indices, merge_domains
+from spdnet.classical._domains import domain_indices, merge_domains, warn_of_missing_domain
 from spdnet.classical._metric import class_means, kept_frame, overall_mean, resolve
 from spdnet.classical._state import Role
 from spdnet.linalg import congruence, invsqrt, symmetrize
@@ -153,6 +153,8 @@ class Recenter(Transformer):
 
     def _recenter(self, X: Any, checked: Tensor, domain: Any) -> Any:
         if domain is None:
+            if not self.counts_[-1]:
+                warn_of_missing_domain(self, self.domains_)
             return self._run(self, X, checked)
         indices = domain_indices(self.domains_, domain, checked)
         trials = torch.arange(len(checked), device=checked.device)

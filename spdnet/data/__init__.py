@@ -19,8 +19,9 @@ from spdnet.data._splits import (
     split_trials,
     validation_split,
 )
+from spdnet.data._splits import _check_labels as check_labels
 from spdnet.data._summary import check_usable, summarize
-from spdnet.data._trials import Trials, labels_of
+from spdnet.data._trials import Trials, as_column, labels_of
 
 __all__ = [
     "Fold",

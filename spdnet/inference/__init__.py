@@ -5,9 +5,10 @@ from spdnet._pipeline.module import Pipeline
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.inference._batch import Predicted, predict_file
 from spdnet.inference._decoder import Decoder, load
+from spdnet.inference._domains import known_domains
 from spdnet.inference._export import Exported, export
 from spdnet.inference._file import FILE_NAME, MAX_MATRICES
-from spdnet.inference._input import Prepare
+from spdnet.inference._input import Prepare, as_trials
 
 __all__ = ["Decoder", "export", "load", "predict_file"]
 

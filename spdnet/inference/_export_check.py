@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -25,22 +24,14 @@ _CANDIDATES, _SIMULATED, _MOST_REAL = 48, 8, 100
 _LOG_TOLERANCE, _LEAST_PROBABILITY = 0.02, 1e-30
 
 
-@dataclass(frozen=True)
-class Probes:
-    """float32 input, and the model's probabilities for it, computed in float64."""
-
-    X: np.ndarray
-    expected: np.ndarray
-
-    def __add__(self, other: "Probes") -> "Probes":
-        return Probes(np.vstack([self.X, other.X]), np.vstack([self.expected, other.expected]))
-
-
-def _probes(decoder: Decoder, X: Tensor, takes_signals: bool) -> Probes:
+def outputs_for(
+    decoder: Decoder, probes: Tensor, takes_signals: bool, domain: str | None = None
+) -> np.ndarray:
+    """What the graph should give for its float32 input, computed in float64."""
     preprocessing = decoder.preprocessing
     prepare = Prepare(preprocessing, decoder.device, not takes_signals, margin=preprocessing.margin)
-    X = X.float().contiguous()
-    return Probes(X.numpy(), decoder.logits(prepare(X.double())).softmax(-1).numpy())
+    outputs = decoder.logits(prepare(probes.double()), np.full(len(probes), domain))
+    return decoder.task.values(outputs).numpy()
 
 
 def _typical_mixing(decoder: Decoder, n: int) -> Tensor:
@@ -55,7 +46,7 @@ def _typical_mixing(decoder: Decoder, n: int) -> Tensor:
     return torch.eye(n)
 
 
-def simulated_probes(decoder: Decoder, shape: tuple[int, ...], takes_signals: bool) -> Probes:
+def simulated_probes(decoder: Decoder, shape: tuple[int, ...], takes_signals: bool) -> Tensor:
     """Of many trials of mixed noise at the training scale, those the model is least sure of."""
     generator = torch.Generator().manual_seed(0)
     *axes, n, n_times = shape if takes_signals else (*shape[:-1], 3 * shape[-1])
@@ -66,20 +57,30 @@ def simulated_probes(decoder: Decoder, shape: tuple[int, ...], takes_signals: bo
     mixing = (0.5 * draw(*axes, n, 1)).exp() * (torch.eye(n) + draw(*axes, n, n) / math.sqrt(4 * n))
     X = _typical_mixing(decoder, n) @ mixing @ draw(*axes, n, n_times)
     X = X * decoder.scale if takes_signals else covariance(X) * float(decoder.module.unit) ** 2
-    probes = _probes(decoder, X, takes_signals)
-    unsure = np.argsort(-np.sort(probes.expected)[:, -2])[:_SIMULATED]
-    return Probes(probes.X[unsure], probes.expected[unsure])
+    X = _in_own_units(decoder, X, takes_signals)
+    if not decoder.task.has_classes:
+        return X[:_SIMULATED]
+    return X[np.argsort(-np.sort(outputs_for(decoder, X, takes_signals))[:, -2])[:_SIMULATED]]
+
+
+def _in_own_units(decoder: Decoder, X: Tensor, takes_signals: bool) -> Tensor:
+    """Without the channels' gains, which the graph applies."""
+    gains = decoder.preprocessing.gains
+    inverse = dataclasses.replace(decoder.preprocessing, gains=gains and [1 / x for x in gains])
+    return inverse.balanced(X, not takes_signals).float().contiguous()
 
 
 def real_probes(
     decoder: Decoder, path: str | os.PathLike[str], shape: tuple[int, ...], takes_signals: bool
-) -> Probes:
+) -> Tensor:
     """Up to 100 trials from all over a file, in the form that the graph takes."""
     given = open_input(decoder, path)
     given = given[:: math.ceil(len(given) / _MOST_REAL)]
     with naming(path):
         X = decoder.features(given)
-        if takes_signals:
+        if not takes_signals:
+            X = _in_own_units(decoder, X, takes_signals)
+        else:
             prepare = decoder.match(given)
             if prepare.is_covariance or not isinstance(given, Trials):
                 raise ValueError("It holds covariances, but the graph takes signals.")
@@ -87,16 +88,23 @@ def real_probes(
             X = dataclasses.replace(prepare, preprocessing=untouched, margin=0)(given.X)
             if X.shape[1:] != shape:
                 raise ValueError(f"Its trials are {tuple(X.shape[1:])}; the graph takes {shape}.")
-        return _probes(decoder, X.reshape(-1, *shape), takes_signals)
+        return X.reshape(-1, *shape).float()
 
 
-def disagreement(run: Runner, probes: Probes) -> tuple[float, str | None]:
+def disagreement(
+    run: Runner, probes: Tensor, expected: np.ndarray, decoder: Decoder
+) -> tuple[float, str | None]:
     """The largest error, in the whole batch and in one trial alone, and any reason to refuse."""
-    actual = np.concatenate([run(probes.X), run(probes.X[:1])]).astype(np.float64)
-    expected = np.concatenate([probes.expected, probes.expected[:1]])
-    error = float(np.abs(actual - expected).max())
+    actual = np.concatenate([run(probes.numpy()), run(probes[:1].numpy())]).astype(np.float64)
+    expected, targets = np.concatenate([expected, expected[:1]]), decoder.module.targets
+    error = float(
+        np.abs((actual - expected) / (1 if targets is None else targets[1].numpy())).max()
+    )
     if not math.isfinite(error):
         return error, "the graph's output is not finite"
+    if targets is not None:
+        complaint = f"the graph's targets are up to {error:.1e} deviations from the model's"
+        return error, complaint if error > _TOLERANCE else None
     if error > _TOLERANCE:
         return error, f"the graph's probabilities are up to {error:.1e} from the model's"
     logs = [np.log(each.clip(_LEAST_PROBABILITY)) for each in (actual, expected)]

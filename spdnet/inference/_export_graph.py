@@ -117,7 +117,7 @@ def _write_onnx(program: ExportedProgram, metadata: Mapping[str, Any], path: Pat
     model = torch.onnx.export(
         program,
         input_names=["X"],
-        output_names=["probabilities"],
+        output_names=[metadata["gives"]],
         opset_version=_OPSET,
         optimize=False,
         verbose=False,

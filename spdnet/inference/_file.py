@@ -1,5 +1,6 @@
 """The model file: safetensors, with one JSON text in its metadata. Its content is not trusted."""
 
+import copy
 import json
 import math
 import os
@@ -22,12 +23,14 @@ from spdnet._core.tensors import as_tensor
 from spdnet._pipeline import models
 from spdnet._pipeline.module import Pipeline
 from spdnet._pipeline.preprocessing import RECENTRING, Preprocessing
+from spdnet._pipeline.tasks import TASKS
 
 FILE_NAME = "model.safetensors"
 FORMAT_VERSION = 2
 MAX_FILE_BYTES = 2 * 2**30
 MAX_METADATA_BYTES = 2**20
 MAX_MATRICES = 1024
+DOMAIN_FACTS = ("model_domains", "adapted_domains", "is_adapted")
 _KEY = "spdnet"
 _FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn)
 
@@ -158,19 +161,28 @@ def _rebuild(
         )
     if preprocessing.recenter not in RECENTRING or not 0 <= preprocessing.shrinkage <= 1:
         raise ValueError("its preprocessing is not valid.")
+    gains = np.array(preprocessing.gains or [1.0] * preprocessing.n_chans, dtype=float)
+    if gains.shape != (preprocessing.n_chans,) or not (np.isfinite(gains) & (gains > 0)).all():
+        raise ValueError("its channels' gains are not valid.")
+    if (task := facts.get("task", "classification")) not in TASKS:
+        raise ValueError(f"its task, {task}, is unknown.")
     if not all(as_tensor(tensor).isfinite().all() for tensor in tensors.values()):
         raise ValueError("it holds numbers that are not finite.")
     budget = _Budget(8 * sum(tensor.numel() for tensor in tensors.values()) + 2**20)
     with seeded(), budget:
-        model = (own or models.look_up(name).constructor)(**arguments)
+        model = (own or models.look_up(name, task).constructor)(**arguments)
     module = Pipeline(preprocessing, models.describe(own, model) if own else models.look_up(name))
-    module.model, module.model_domains = model, list(facts.get("domains", ()))
+    module.model = model
     weights = [tensors[f"model.{key}"] for key, _ in module.model.named_parameters()]
     if weights and weights[0].dtype == torch.float64:
         module.model.double()
+    _restore_domains(module, facts.get("domains"), tensors)
     module.load_state_dict(tensors)
     classes = np.array(facts["classes"])
     n_outputs = arguments.get("n_outputs") or len(getattr(model, "classes_", classes))
+    if TASKS[task].has_classes != (module.targets is None):
+        raise ValueError(f"its tensors are not those of a {task}.")
+    n_outputs = n_outputs if module.targets is None else module.targets.shape[1]
     if classes.shape != (n_outputs,):
         raise ValueError(f"it names {classes.size} classes for {n_outputs} outputs.")
     return {
@@ -182,4 +194,19 @@ def _rebuild(
         "ch_names": facts["ch_names"] and tuple(facts["ch_names"]),
         "recipe": facts["recipe"] and dict(facts["recipe"]),
         "network": facts["model"].get("network"),
+        "task_name": task,
+        "trained_on": tuple(map(str, facts.get("trained_on", ()))),
     }
+
+
+def _restore_domains(module: Pipeline, facts: Any, tensors: Mapping[str, Tensor]) -> None:
+    if facts is None:  # format 1
+        return
+    trained, adapted, module.is_adapted = (facts[key] for key in DOMAIN_FACTS)
+    module.model_domains, module.adapted_domains = [*map(str, trained)], [*map(str, adapted)]
+    shapes = {key: tensor.shape for key, tensor in module.model.state_dict().items()}
+    for index in range(len(adapted) * module.model_adapts):
+        # Checked before each copy, so that a list of names cannot fill the memory.
+        if any(tensors[f"adapted_models.{index}.{key}"].shape != shapes[key] for key in shapes):
+            raise ValueError(f"its model for the domain {adapted[index]} has other sizes.")
+        module.adapted_models.append(copy.deepcopy(module.model))

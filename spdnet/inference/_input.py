@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spdnet._core.devices import supported
-from spdnet._core.inputs import holds_covariances
+from spdnet._core.inputs import holds_covariances, unpack
 from spdnet._core.matching import pick_channels, resample, same_rate
 from spdnet._core.tensors import as_tensor
 from spdnet._pipeline.preprocessing import Preprocessing
@@ -41,10 +42,24 @@ class Prepare:
             X = as_tensor(resample(X.numpy(force=True), self.sfreq, self.preprocessing.sfreq))
         X = X.to(self.device, supported(X.dtype, self.device))
         if self.is_covariance:
-            return X.reshape(len(X), *self.preprocessing.shape)
+            return self.preprocessing.balanced(X, True).reshape(len(X), *self.preprocessing.shape)
         if self.n_times and self.n_times != X.shape[-1]:
             X = torch.nn.functional.pad(X, (0, self.n_times - X.shape[-1]), mode="replicate")
         return self.preprocessing(X, self.margin)
+
+
+def as_trials(X: Any, wanted: Sequence[str] | None = None) -> Any:
+    """MNE's Epochs, or a list of Epochs or of Trials, as `Trials`; anything else as it is."""
+    if isinstance(X, Trials):
+        return X
+    if isinstance(X, list | tuple) and X and all(isinstance(each, Trials) for each in X):
+        names = ("subject", "session")
+        columns: Any = {key: np.concatenate([getattr(each, key) for each in X]) for key in names}
+        values, ch_names, _ = unpack(X, wanted)
+        blank: Any = dict.fromkeys(("y", "file", "onset", "stretch"))
+        return replace(X[0], X=values, ch_names=ch_names, **columns, **blank)
+    values, ch_names, sfreq = unpack(X, wanted)
+    return X if ch_names is None else Trials(values, sfreq=sfreq, ch_names=ch_names)
 
 
 def match(
@@ -55,18 +70,21 @@ def match(
     X = given if trials is None else trials.X
     shape = tuple(X.shape[1:])
     is_covariance = are_covariances(X, steps) if trials is None else trials.is_covariance
+    channels = None
+    if trials is not None and trials.ch_names and ch_names:
+        channels = match_channels(trials.ch_names, ch_names)
     if is_covariance and not steps.is_plain:
+        shape = shape if channels is None else (len(channels), len(channels))
         if steps.keeps_signals or shape != steps.shape:
             also = "" if steps.keeps_signals else f", or its own covariances {_batch(steps.shape)}"
             raise ValueError(
                 f"This model works on signals: it needs trials (N, {steps.n_chans}, times){also}. "
                 f"The input holds covariances of shape {tuple(X.shape)}."
             )
-        return Prepare(steps, device, True)
-    channels = None
-    if trials is not None and trials.ch_names and ch_names:
-        channels = match_channels(trials.ch_names, ch_names)
-    elif (len(shape) != 2 and shape != steps.shape) or shape[-2] != steps.n_chans or shape[-1] < 2:
+        return Prepare(steps, device, True, channels)
+    if channels is None and (
+        (len(shape) != 2 and shape != steps.shape) or shape[-2] != steps.n_chans or shape[-1] < 2
+    ):
         advice = " For a single trial, pass X[None]." if X.ndim == 2 else ""
         raise ValueError(
             f"The model was trained on {steps.n_chans} channels: it needs trials "

@@ -92,7 +92,14 @@ def earlier_start(verb: str, config: Config) -> Config:
     if "defaults" not in record:
         file = resources.files("spdnet.training").joinpath("defaults_of_format_1.yaml")
         record["defaults"] = _defaults(verb, config, yaml.safe_load(file.read_text("utf-8")).get)
+        record["is_first_release"] = True
     return record
+
+
+def for_model(verb: str, config: Config, name: str, explicit: Collection[str]) -> Config:
+    """The config, with another model's defaults in place of its own model's."""
+    defaults = _defaults(verb, {**config, "model": {"name": name}})
+    return as_begun(config, {"verb": verb, "defaults": defaults}, explicit)
 
 
 def as_begun(config: Config, begun: Config, explicit: Collection[str]) -> dict[str, Any]:
@@ -124,11 +131,16 @@ class Folder:
             "data_fingerprint": _fingerprint(trials),
             "config": json.loads(json.dumps(config, default=str)),
             "defaults": begun.get("defaults") or _defaults(verb, config),
+            "is_first_release": bool(begun.get("is_first_release")),
         }
         self.overwrites, self.is_claimed = config["overwrite"], False
         if any(place.is_file() for place in (self.path, *self.path.parents)):
             raise ValueError(f"output_dir={self.path} cannot be a folder: a file is in the way.")
         self._check()
+
+    @property
+    def is_first_release(self) -> bool:
+        return bool(self.record["is_first_release"])
 
     def _results(self) -> list[Path]:
         return [file for pattern in _RESULTS for file in self.path.glob(pattern)]

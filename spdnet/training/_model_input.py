@@ -10,14 +10,17 @@ import numpy as np
 from spdnet._core.limits import check_size
 from spdnet._core.messages import counted, listing
 from spdnet._core.settings import bounded
+from spdnet._core.tensors import as_tensor
 from spdnet._pipeline.models import Layout, Model
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.data import PARADIGMS, Trials, labels_of
 from spdnet.inference import MAX_MATRICES
+from spdnet.signal import unit_gains
 
 _FREQUENCY = re.compile(r"\D*?(\d+(?:\.\d+)?)\s*(?:hz)?", re.IGNORECASE)
 # Lower numbers are event codes: nobody flickers a target so slowly.
 _LOWEST_STIMULUS = 5
+_FEWEST_IN_MEMORY = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +41,7 @@ class InputSettings:
     shrinkage: float = bounded(0.001, 0, 1)
     recenter: Literal["none", "pooled", "domains"] = "none"
     mean_shrinkage: float = bounded(0.0, 0, 1)
+    reject: float | None = bounded(None, 1)
 
 
 def choose_preprocessing(
@@ -50,6 +54,7 @@ def choose_preprocessing(
         recenter="domains" if adapts and not model.adapts else options.recenter,
         shrinkage=options.shrinkage,
         mean_shrinkage=options.mean_shrinkage,
+        reject=options.reject,
     )
     if not trials.is_covariance:
         result = _for_signals(result, options, trials, layout)
@@ -72,8 +77,16 @@ def choose_preprocessing(
     result = dataclasses.replace(
         result, axes=axes.get(layout, ()), pools_windows=layout.startswith("windows")
     )
-    check_size((len(trials), *result.shape), 8, "The model's input")
+    check_size((_FEWEST_IN_MEMORY, *result.shape), 8, "A batch of the model's input")
     return result
+
+
+def with_gains(steps: Preprocessing, trials: Trials, indices: np.ndarray) -> Preprocessing:
+    """With the gains that those trials' channels need, so that shrinkage erases none of them."""
+    sample = as_tensor(trials.X[indices[:: max(len(indices) // 64, 1)]]).double()
+    power = sample.diagonal(dim1=1, dim2=2) if trials.is_covariance else sample.var(-1)
+    gains = unit_gains(power.median(0).values)
+    return dataclasses.replace(steps, gains=None if (gains == 1).all() else gains.tolist())
 
 
 def _for_signals(
@@ -174,6 +187,10 @@ def describe(chosen: Preprocessing, trials: Trials, options: InputSettings) -> l
     asks_for_signals = options.bands not in (None, "auto") or options.xdawn
     if trials.is_covariance and (asks_for_signals or (options.windows or 1) > 1):
         lines.append("Covariances cannot be filtered or cut, so each is used as it is.")
+    if chosen.gains:
+        steps.append("channels of a smaller unit raised to the others' scale")
+    if chosen.reject:
+        steps.append(f"training trials rejected from a potato's z of {chosen.reject:g}")
     if chosen.bands:
         edges = listing((f"{low:g}-{high:g}" for low, high in chosen.bands), 9)
         steps.append(f"{edges} Hz" + ", stacked" * (chosen.stack_bands and len(chosen.bands) > 1))

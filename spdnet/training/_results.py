@@ -1,16 +1,16 @@
 """What a run found: each fold's outcome, and the files that hold them."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from spdnet._core.settings import Config
 from spdnet.data import Fold, labels_of
+from spdnet.inference import Decoder
 from spdnet.training._fitter import Fitter
 from spdnet.training._folder import write_json, write_table
 
@@ -20,26 +20,43 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outcome:
-    """One fold's row of results.csv, its test trials' indices and their logits, as plain values."""
+    """One fold's row of results.csv, and its test trials' indices and outputs, as plain values.
+
+    ``artefacts`` are the indices of those that the potato rejects. They are scored all the same.
+    """
 
     row: dict[str, Any]
     test: list[int]
     logits: list[list[float]]
+    artefacts: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, fitter: Fitter, fold: Fold, logits: np.ndarray, seconds: float) -> "Outcome":
+    def of(
+        cls, fitter: Fitter, fold: Fold, decoder: Decoder, start: Decoder | None, began: float
+    ) -> "Outcome":
+        """Test the decoder, and its ``start`` from before gradient descent, if it had any."""
+        y, score = labels_of(fitter.trials)[fold.test], fitter.task.score
+        outputs = fitter.logits(decoder, fold.test)
         row = {
             "subject": fold.subject,
             "session": fold.session,
             "fold": fold.index,
-            **fitter.task.score(labels_of(fitter.trials)[fold.test], logits),
-            "seconds": round(seconds, 4),
+            **score(y, outputs),
+            "seconds": round(time.perf_counter() - began, 4),
             "n_train": len(fold.train),
             "n_test": len(fold.test),
             "model": fitter.name,
             "adapt": fitter.settings.adapt,
         }
-        return cls(row, fold.test.tolist(), logits.tolist())
+        if start is not None:
+            row |= {f"start_{k}": x for k, x in score(y, fitter.logits(start, fold.test)).items()}
+        is_clean = ~fitter.artefacts(decoder.module, fold.test)
+        if decoder.module.potato is not None:
+            row["n_rejected"] = int(fitter.artefacts(decoder.module, fold.train).sum())
+            row["n_artefacts"] = int((~is_clean).sum())
+            clean = score(y[is_clean], outputs[is_clean]) if is_clean.any() else {}
+            row |= {f"clean_{name}": clean.get(name) for name in fitter.task.scores}
+        return cls(row, fold.test.tolist(), outputs.tolist(), fold.test[~is_clean].tolist())
 
 
 @dataclass(frozen=True)
@@ -69,7 +86,8 @@ class Result:
 
 def write_rows(folder: Path, outcomes: Sequence[Outcome]) -> None:
     rows = [outcome.row for outcome in outcomes]
-    write_table(folder / "results.csv", list(rows[0]), (row.values() for row in rows))
+    names = list({name: None for row in rows for name in row})  # resumed folds may lack some
+    write_table(folder / "results.csv", names, (map(row.get, names) for row in rows))
 
 
 def conclude(
@@ -87,9 +105,13 @@ def conclude(
     test = np.concatenate([outcome.test for outcome in outcomes])
     logits = np.concatenate([outcome.logits for outcome in outcomes])
     true, subjects, adapts = labels_of(trials)[test], trials.subject[test], fitter.settings.adapt
+    setting = f"{protocol}, adapt={str(adapts).lower()}"
+    about: Any = {"summary": summary, "config": config, "task": task.name}
+    run = Run(fitter.name, rows, true, task.decide(logits), test, subjects, setting, **about)
     metrics = {
-        **{name: mean_score(rows, name) for name in task.scores},
-        "interval": {name: interval(rows, name, bounds) for name, bounds in task.scores.items()},
+        **{name: run.mean(name) for name in task.scores},
+        "interval": {name: run.interval(name) for name in task.scores},
+        "main_score": run.main_score,
         "chance": task.chance(true),
         "seconds": round(sum(row["seconds"] for row in rows), 4),
         "n_folds": len(rows),
@@ -97,43 +119,15 @@ def conclude(
         "model": fitter.name,
         "protocol": protocol,
         "adapt": adapts,
-        "classes": task.names.tolist(),
+        "classes" if task.has_classes else "targets": task.names.tolist(),
+        "task": task.name,
+        "device": str(fitter.device),
     }
     columns = {"trial": test, "subject": subjects, "session": trials.session[test]}
     columns |= task.columns(true, logits)
+    if fitter.settings.preprocessing.reject:
+        columns["artefact"] = np.isin(test, [k for each in outcomes for k in each.artefacts])
     table = zip(*(column.tolist() for column in columns.values()), strict=True)
     write_table(folder / "predictions.csv", list(columns), table)
     write_json(folder / "metrics.json", metrics)
-    setting = f"{protocol}, adapt={str(adapts).lower()}"
-    about = {"summary": summary, "config": config, "intervals": metrics["interval"]}
-    run = Run(fitter.name, rows, true, task.decide(logits), test, subjects, setting, **about)
     return Result(metrics, folder, run)
-
-
-def mean_score(rows: Sequence[Mapping[str, Any]], name: str) -> float | None:
-    values = [row[name] for row in rows if row[name] is not None]
-    return float(np.mean(values)) if values else None
-
-
-def interval(
-    rows: Sequence[Mapping[str, Any]], name: str, bounds: tuple[float, float] = (0, 1)
-) -> list[float] | None:
-    """Student's 95% interval of the mean score, over subjects, or over one subject's folds.
-
-    Folds share their training trials, which Nadeau and Bengio's (2003) term allows for.
-    """
-    rows = [row for row in rows if row[name] is not None]
-    subjects = np.array([row["subject"] for row in rows])
-    values, overlap = np.array([row[name] for row in rows]), 0.0
-    if len(rows) < 2:
-        return None
-    if len(set(subjects)) > 1:
-        units = np.array([values[subjects == subject].mean() for subject in set(subjects)])
-    else:
-        units = values
-        overlap = sum(row["n_test"] for row in rows) / sum(row["n_train"] for row in rows)
-    error = np.sort(units).std(ddof=1) * math.sqrt(1 / len(units) + overlap)
-    half = float(special.stdtrit(len(units) - 1, 0.975) * error)
-    # Folds that all score alike prove less than it seems: the rule of three bounds the claim.
-    half = max(half, 3 / sum(row["n_test"] for row in rows))
-    return np.clip([values.mean() - half, values.mean() + half], *bounds).tolist()

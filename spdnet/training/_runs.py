@@ -1,6 +1,5 @@
 """The two runs of the command: train one model, or cross-validate it."""
 
-import dataclasses
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -12,8 +11,9 @@ from spdnet import data
 from spdnet._core.files import atomic_path
 from spdnet._core.messages import listing
 from spdnet._core.settings import Config, flatten
-from spdnet.data import Fold, Trials, labels_of
+from spdnet.data import Fold, Trials
 from spdnet.inference import FILE_NAME, Decoder
+from spdnet.training._fine_tuner import fitter_for, open_pretrained
 from spdnet.training._fitter import Fitter
 from spdnet.training._folder import (
     CHECKPOINT,
@@ -21,6 +21,7 @@ from spdnet.training._folder import (
     Folder,
     as_begun,
     earlier_start,
+    for_model,
     read_json,
     write_json,
 )
@@ -28,6 +29,7 @@ from spdnet.training._job import History
 from spdnet.training._ranks import is_first_rank
 from spdnet.training._results import Outcome, Result, conclude, write_rows
 from spdnet.training._settings import Settings
+from spdnet.training._splitter import check_for_measurements, part_of
 
 Say = Callable[[str], object]
 _Fitted = tuple[Decoder, History, Fold]
@@ -45,18 +47,16 @@ def train(config: Config, say: Say = print, *, explicit: Collection[str] = ()) -
     Returns:
         The scores and the folder. Of several ranks, only the first writes files and returns them.
     """
-    config, settings, trials, folder = _open("train", config, explicit, say)
-    names = [own[0] if len(set(own)) == 1 else "all" for own in (trials.subject, trials.session)]
-    split = data.hold_out(labels_of(trials), settings.test_size, settings.seed)
-    fold = Fold(str(names[0]), str(names[1]), 0, *split)
-    fitter, summary = _prepare(settings, trials, say)
+    config, fitter, folder = _open("train", config, explicit, say)
+    fold, trials = fitter.splitter.hold_out(), fitter.trials
+    summary = _summary(fitter, [fold], say)
     if folder.earlier(CHECKPOINT):
         say(f"Resuming from {folder.path / CHECKPOINT}")
     outcome, fitted = _run_fold(fitter, fold, folder.claim)
     if not is_first_rank():
         return None
     fitted[0].save(folder.claim() / FILE_NAME)
-    _save_trials(folder.path / "test_trials.npz", trials[fold.test])
+    _save_trials(folder.path / "test_trials.npz", part_of(trials, fold.test))
     return _report(
         conclude(folder.path, fitter, [outcome], "hold_out", summary, config), trials, fitted
     )
@@ -71,10 +71,9 @@ def evaluate(config: Config, say: Say = print, *, explicit: Collection[str] = ()
     Returns:
         The scores and the folder, as `train` does.
     """
-    config, settings, trials, folder = _open("evaluate", config, explicit, say)
-    options: Any = {key: getattr(settings, key) for key in ("n_splits", "shuffle", "seed")}
-    folds = data.folds(trials, settings.protocol, **options)
-    fitter, summary = _prepare(settings, trials, say)
+    config, fitter, folder = _open("evaluate", config, explicit, say)
+    folds, trials = fitter.splitter.folds(), fitter.trials
+    summary, score = _summary(fitter, folds, say), next(iter(fitter.task.scores))
     names = [f"folds/fold-{number:04}.json" for number in range(len(folds))]
     saved = {name: _read_outcome(path) for name in names if (path := folder.earlier(name))}
     if saved:
@@ -89,29 +88,34 @@ def evaluate(config: Config, say: Say = print, *, explicit: Collection[str] = ()
         if is_first_rank():
             write_json(folder.claim() / name, vars(outcome))
             write_rows(folder.path, outcomes)
-            scores = "accuracy {accuracy:.3f} in {seconds:.2f} s".format(**outcome.row)
-            say(f"[{len(outcomes)}/{len(folds)}] {fold}: {scores}")
+            value, seconds = outcome.row[score], outcome.row["seconds"]
+            shown = "undefined" if value is None else f"{value:.3f}"
+            say(f"[{len(outcomes)}/{len(folds)}] {fold}: {score} {shown} in {seconds:.2f} s")
     if not is_first_rank():
         return None
     write_rows(folder.claim(), outcomes)
-    result = conclude(folder.path, fitter, outcomes, settings.protocol, summary, config)
+    result = conclude(folder.path, fitter, outcomes, folds[0].protocol, summary, config)
     return result if fitted is None and folder.earlier(REPORT) else _report(result, trials, fitted)
 
 
 def _open(
     verb: str, given: Config, explicit: Collection[str], say: Say
-) -> tuple[Config, Settings, Trials, Folder]:
+) -> tuple[Config, Fitter, Folder]:
+    if given.get("pretrained") is not None and given["model"]["name"] == "spdnet":
+        given = for_model(verb, given, open_pretrained(given["pretrained"], None).name, explicit)
     begun = earlier_start(verb, given)
     config = as_begun(given, begun, explicit)
     settings = Settings.of(config)
     if not settings.output_dir:
         raise ValueError("output_dir must name a folder.")
     trials = load_trials(settings)
+    if settings.task == "classification":
+        check_for_measurements(trials, "add task=regression")
     folder, today = Folder(verb, config, trials, begun), dict(flatten(given))
     kept = [f"{key}={value}" for key, value in flatten(config) if today.get(key) != value]
     if kept and is_first_rank():
         say(f"The run keeps the defaults that it began with: {listing(kept)}")
-    return config, settings, trials, folder
+    return config, fitter_for(settings, trials, None, folder.is_first_release), folder
 
 
 def load_trials(settings: Settings) -> Trials:
@@ -124,29 +128,31 @@ def load_trials(settings: Settings) -> Trials:
     return trials
 
 
-def _prepare(settings: Settings, trials: Trials, say: Say) -> tuple[Fitter, list[str]]:
-    fitter = Fitter(settings, trials)
-    summary = fitter.summary()
+def _summary(fitter: Fitter, folds: list[Fold], say: Say) -> list[str]:
+    lines = [*fitter.summary(), *dict.fromkeys(fold.description for fold in folds)]
+    keeps_domains = fitter.preprocessing.recenter == "domains" or fitter.record.takes_domain
+    is_new = any({*fitter.domains[fold.test]} - {*fitter.domains[fold.train]} for fold in folds)
+    if keeps_domains and is_new and not fitter.settings.adapt:
+        lines.append("New test sessions get the average statistics; with adapt=true, their own.")
     if is_first_rank():
-        say("\n".join(summary))
-    return fitter, summary
+        say("\n".join(lines))
+    return lines
 
 
 def _run_fold(
     fitter: Fitter, fold: Fold, claim_folder: Callable[[], Path] | None = None
 ) -> tuple[Outcome, _Fitted]:
-    start = time.perf_counter()
-    decoder, history = fitter.fit(fold.train, claim_folder)
-    logits = fitter.logits(decoder, fold.test)
-    return Outcome.of(fitter, fold, logits, time.perf_counter() - start), (decoder, history, fold)
+    began, starts = time.perf_counter(), list[Decoder]()
+    decoder, history = fitter.fit(fold.train, claim_folder, starts.append)
+    outcome = Outcome.of(fitter, fold, decoder, next(iter(starts), None), began)
+    return outcome, (decoder, history, fold)
 
 
 def _read_outcome(path: Path) -> Outcome:
     content = read_json(path)
-    names = [field.name for field in dataclasses.fields(Outcome)]
-    if not all(name in content for name in names):
+    if not all(name in content for name in ("row", "test", "logits")):
         raise ValueError(f"{path} is damaged. Delete it, and that fold is computed again.")
-    return Outcome(*(content[name] for name in names))
+    return Outcome(content["row"], content["test"], content["logits"], content.get("artefacts", []))
 
 
 def _save_trials(path: Path, trials: Trials) -> None:
@@ -161,6 +167,10 @@ def _report(result: Result, trials: Trials, fitted: _Fitted | None) -> Result:
 
     extras: Any = {}
     if fitted is not None:
-        extras = {"decoder": fitted[0], "history": fitted[1], "trials": trials[fitted[2].train]}
+        extras = {
+            "decoder": fitted[0],
+            "history": fitted[1],
+            "trials": part_of(trials, fitted[2].train),
+        }
     write_report(result.folder / REPORT, result.run, **extras)
     return result

@@ -37,12 +37,15 @@ class Settings:
     fit: FitSettings
     trainer: Any
     paradigm: str = "motor_imagery"
+    task: Literal["classification", "regression"] = "classification"
+    pretrained: Any = None
     data: Any = field(default_factory=dict)
     seed: int = bounded(0, 0, 2**32 - 1)
     adapt: bool = False
     test_size: float = bounded(0.2, 0, 1)
     protocol: str = "within_session"
     n_splits: int = bounded(5, 2)
+    test_sessions: int | None = bounded(None, 1)
     shuffle: bool = True
     output_dir: Any = None
     overwrite: bool = False
@@ -53,7 +56,7 @@ class Settings:
         check_paradigm(config["paradigm"])
         check_trainer(config["trainer"])
         parts = {
-            "model": _model_settings(dict(config["model"]), config["paradigm"]),
+            "model": _model_settings(config),
             "preprocessing": parse(InputSettings, config["preprocessing"], "preprocessing."),
             "fit": parse(FitSettings, config["fit"], "fit."),
         }
@@ -62,15 +65,19 @@ class Settings:
         return parse(cls, own | parts)
 
 
-def _model_settings(options: dict[str, Any], paradigm: str) -> ModelSettings:
+def _model_settings(config: Config) -> ModelSettings:
+    options = dict(config["model"])
     name = options.pop("name")
     if name == CUSTOM:
         own: Config = {key: options.pop(key) for key in ("network", "takes") if key in options}
         return parse(ModelSettings, {"name": name, "options": options, **own}, "model.")
-    look_up(name).check_options(name, options)
-    for key, default in shipped(name, paradigm)["model"].items():
+    record = look_up(name, config.get("task", "classification"))
+    for key, default in shipped(name, config["paradigm"])["model"].items():
+        if key in options and options[key] == default and not record.takes(key):
+            del options[key]  # the classifier's, in a regression
         if isinstance(default, bool) and options.get(key, False) not in (True, False):
             raise ValueError(f"model.{key} must be true or false, got {options[key]}.")
+    record.check_options(name, options)
     return ModelSettings(name, options)
 
 

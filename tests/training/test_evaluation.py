@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pyriemann.classification import MDM
-from scipy import special, stats
+from scipy import special
 from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
@@ -15,7 +15,6 @@ from spdnet._pipeline.tasks import Classification
 from spdnet.data import folds
 from spdnet.data._splits import PROTOCOLS
 from spdnet.training import evaluate
-from spdnet.training._results import interval
 
 
 def score(y, logits):
@@ -59,17 +58,6 @@ def test_saturated_probabilities_still_rank_and_one_class_has_no_area():
     alone = score(np.ones(4, int), logits)
     assert alone == {"accuracy": 1, "balanced_accuracy": 1, "roc_auc": None, "kappa": None}
     assert Classification(np.arange(2)).chance(np.array([0, 0, 0, 1]))["accuracy"] == 0.75
-
-
-def test_the_interval_is_over_subjects_and_wider_over_shared_folds():
-    values = np.array([0.5, 0.6, 0.65, 0.75, 0.55, 0.7])
-    rows = [{"accuracy": x, "n_train": 50, "n_test": 10, "subject": "a"} for x in values]
-    expected = stats.t.interval(0.95, 5, values.mean(), values.std(ddof=1) * (1 / 6 + 1 / 5) ** 0.5)
-    assert interval(rows, "accuracy") == pytest.approx(expected)
-    rows = [row | {"subject": k // 2} for k, row in enumerate(rows)]
-    expected = stats.ttest_1samp(values.reshape(3, 2).mean(1), 0).confidence_interval()
-    assert interval(rows, "accuracy") == pytest.approx(tuple(expected))
-    assert interval([row | {"accuracy": 1.0} for row in rows], "accuracy") == [0.95, 1]
 
 
 def test_the_folds_score_as_pyriemann_does_and_share_their_covariances(run, monkeypatch):
