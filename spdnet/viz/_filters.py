@@ -1,4 +1,4 @@
-"""Spatial filters: their patterns on the scalp, and their shares of the classes' distance."""
+"""Filters: their patterns on the scalp, their shares of the distance, their frequency responses."""
 
 import functools
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from scipy.interpolate import RBFInterpolator
+from torch import Tensor
 
 from spdnet._core.matching import channel_key
 from spdnet.viz._style import (
@@ -20,6 +20,7 @@ from spdnet.viz._style import (
     literal,
     name_ticks,
     prepare,
+    ramp,
     shorten,
 )
 
@@ -31,6 +32,7 @@ _EQUATOR = 0.78
 # Colour fades out between these distances from the nearest electrode.
 _NEAR, _FAR = 0.35, 0.6
 _PIXELS = 64
+_FREQUENCIES, _MOST_RESPONSES = 256, 96
 # The room for one head and its title.
 _WIDTH, _HEIGHT = 2.3, 2.7
 
@@ -74,6 +76,8 @@ def _locate(ch_names: Sequence[str]) -> tuple[list[int], np.ndarray] | None:
 
 def _interpolate(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Images ``(maps, pixels, pixels)`` of values ``(maps, electrodes)``, and their opacity."""
+    from scipy.interpolate import RBFInterpolator  # slow to import
+
     axis = np.linspace(-1, 1, _PIXELS)
     grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     # The slight smoothing lets two names for one place, such as T3 and T7, stand together.
@@ -202,4 +206,37 @@ def plot_distance_shares(shares: Any, *, n_kept: int | None = None, ax: Axes | N
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     add_legend(ax, [bars, line], ["squared distance", "distance, cumulative"])
+    return ax
+
+
+def plot_frequency_responses(
+    filters: Any, *, sfreq: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The gain of temporal filters at each frequency, each relative to its own peak.
+
+    Args:
+        filters: impulse responses ``(filters, taps)``, real or complex. Of more than 96, an even
+            sample is drawn.
+        sfreq: the sampling rate in Hz; without it, frequencies are in cycles a sample.
+        ax: where to draw; by default, on a new figure.
+
+    Returns:
+        The axes.
+
+    >>> hertz, gain = plot_frequency_responses([[1, 0, -1]], sfreq=100).lines[0].get_data()
+    >>> float(hertz[gain.argmax()])
+    25.0
+    """
+    taps = filters.numpy(force=True) if isinstance(filters, Tensor) else np.asarray(filters)
+    taps = as_numbers(taps.real, "filters", "filters", "taps") + 1j * taps.imag
+    cycles = np.linspace(0, 0.5, _FREQUENCIES + 1)
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(taps.shape[1]), cycles))
+    # Real signals hold each frequency with both signs, and a complex filter may pass either.
+    gains = _to_unit_peak(np.hypot(np.abs(taps @ waves), np.abs(taps @ waves.conj())))
+    gains = gains[np.argsort(gains.argmax(1), kind="stable")][:: -(-len(gains) // _MOST_RESPONSES)]
+    ax, width = prepare(ax, grid="y"), 1.8 if len(gains) <= 12 else 0.8
+    for gain, color in zip(gains, ramp("viridis", len(gains)), strict=True):
+        ax.plot(cycles * (sfreq or 1), gain, color=color, linewidth=width)
+    ax.set(xlim=(0, (sfreq or 1) / 2), ylim=(0, 1.05), ylabel="gain")
+    ax.set_xlabel("frequency (Hz)" if sfreq else "frequency (cycles a sample)")
     return ax

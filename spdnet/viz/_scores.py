@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from sklearn.metrics import confusion_matrix
 
 from spdnet.viz._style import (
     BLUE,
@@ -48,7 +47,8 @@ def plot_confusion(
     predicted = as_names(y_pred, "predictions", len(true))
     first = [] if classes is None else as_names(classes, "classes").tolist()
     names = list(dict.fromkeys(first + in_order([*true, *predicted])))
-    counts = confusion_matrix(true, predicted, labels=names)
+    place, counts = {name: i for i, name in enumerate(names)}, np.zeros((len(names),) * 2, int)
+    np.add.at(counts, ([place[name] for name in true], [place[name] for name in predicted]), 1)
     shares = counts / counts.sum(1, keepdims=True).clip(1)
     ax = prepare(ax)
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1.1, interpolation="none")

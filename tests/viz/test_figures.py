@@ -10,6 +10,7 @@ import torch
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from pyriemann.geometry.distance import pairwise_distance
+from scipy import signal
 from scipy.spatial.distance import pdist, squareform
 
 from helpers import random_spd
@@ -28,8 +29,15 @@ DRAW = {
     "plot_atom_weights": lambda f, ax: f(torch.rand(8, 3, requires_grad=True), LABELS, ax=ax),
     "plot_erp": lambda f, ax: f(dict.fromkeys(NAMES, np.eye(3)), sfreq=10, ax=ax),
     "plot_confusion": lambda f, ax: f(LABELS, LABELS[::-1], ax=ax),
+    "plot_predictions": lambda f, ax: f(torch.rand(8, requires_grad=True), range(8), ax=ax),
+    "plot_frequency_responses": lambda f, ax: f(torch.rand(200, 9, requires_grad=True), ax=ax),
     "plot_learning_curves": lambda f, ax: f(dict.fromkeys(NAMES, (1, 0.5)), ax=ax),
     "plot_scores": lambda f, ax: f(np.linspace(0, 1, 8), LABELS, chance=0.5, ax=ax),
+}
+WITHOUT_NAMES = {
+    "plot_distance_shares": "filter",
+    "plot_predictions": "true",
+    "plot_frequency_responses": "gain",
 }
 
 
@@ -46,7 +54,7 @@ def test_draws_on_the_given_axes_and_keeps_names_as_text(name):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(svg, format="svg")
     texts = {node.text for node in ElementTree.fromstring(svg.getvalue()).iterfind(".//{*}text")}
-    assert texts >= ({"filter"} if name == "plot_distance_shares" else set(NAMES))
+    assert texts >= ({WITHOUT_NAMES[name]} if name in WITHOUT_NAMES else set(NAMES))
 
 
 def test_figures_need_no_pyplot():
@@ -151,3 +159,14 @@ def test_erp_time_axis_and_missing_epochs():
 def test_bad_input_is_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def test_frequency_responses_are_scipys_and_a_wavelet_peaks_at_its_frequency():
+    taps = signal.firwin(31, [8, 20], pass_zero=False, fs=128)
+    hertz, gain = viz.plot_frequency_responses([taps], sfreq=128).lines[0].get_data()
+    expected = np.abs(signal.freqz(taps, worN=hertz, fs=128)[1])
+    np.testing.assert_allclose(gain, expected / expected.max(), atol=1e-12)
+    for sign in (1, -1):
+        wavelet = np.hanning(64) * np.exp(sign * 2j * np.pi * 10 * np.arange(64) / 128)
+        ax = viz.plot_frequency_responses(torch.from_numpy(wavelet)[None], sfreq=128)
+        assert hertz[ax.lines[0].get_ydata().argmax()] == 10

@@ -4,13 +4,18 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from sklearn.metrics import balanced_accuracy_score, mean_absolute_error, r2_score
 
 from fitted import fit_decoder, make_trials
+from spdnet._pipeline.models import MODELS
+from spdnet._pipeline.module import Pipeline
+from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.viz import Run, rank_runs, write_comparison, write_report
 from spdnet.viz._report import _model_panels
 from spdnet.viz._report._paired import pair_runs
+from spdnet.viz._report._sources import find_sources
 
 ODD = ("<script>alert(1)</script>", "$\\oops$ & {{ 1 }}", "左手")
 
@@ -80,8 +85,9 @@ def report(tmp_path):
         ("tangent", {"paradigm": "p300"}, ["Mean responses", "Xdawn patterns"]),
         ("quantizer", {}, ["Symbolic time series"]),
         ("atom_coder", {}, ["Atom weights"]),
-        ("tsmnet", {}, ["What the network has learnt"]),
-        ("tensor_cspnet", {}, ["What the network has learnt"]),
+        ("tsmnet", {}, ["What the network has learnt", "Spatial patterns", "Frequency responses"]),
+        ("green", {}, ["Spatial patterns", "Frequency responses"]),
+        ("tensor_cspnet", {}, ["What the network has learnt", "Spatial patterns"]),
     ],
 )
 def test_each_model_gets_its_figures(name, options, titles):
@@ -98,6 +104,35 @@ def test_patterns_are_those_of_the_electrodes_whatever_the_recentring():
         fitted = _model_panels._Fitted(fit_decoder("csp", trials, recenter=recenter), trials)
         drawn.append(fitted.at_electrodes(fitted.model.csp_.patterns_))
     np.testing.assert_allclose(*np.abs(drawn), atol=1e-6)
+
+
+class LogPowers(torch.nn.Module):
+    """3 log(power of the first filter's output) − log(that of the second's)."""
+
+    def __init__(self, filters):
+        super().__init__()
+        self.filters = filters
+
+    def forward(self, X):
+        C = X if X.shape[-1] == X.shape[-2] else X @ X.mT
+        powers = (self.filters @ C * self.filters).sum(-1)
+        return powers.log() @ torch.tensor([[3.0], [-1.0]]).double()
+
+
+@pytest.mark.parametrize("keeps_signals", [False, True])
+def test_the_sources_of_a_network_are_the_columns_of_the_mixing(keeps_signals):
+    """Five channels, two of them in another unit, hold four uncorrelated sources."""
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((5, 4))
+    units = np.array([1e-5, 1e-5, 1e-5, 1e-13, 1e-13])
+    waves = np.sin(np.outer(range(1, 5), np.arange(32)) * np.pi / 16)
+    X = torch.from_numpy(units[:, None] * mixing @ (rng.lognormal(0, 0.5, (20, 4, 1)) * waves))
+    module = Pipeline(Preprocessing(5, keeps_signals=keeps_signals), MODELS["spdnet"])
+    module.model = LogPowers(torch.from_numpy(np.linalg.pinv(mixing)[:2] / units))
+    effects, patterns = find_sources(module, X if keeps_signals else X @ X.mT, torch.eye(1))
+    np.testing.assert_allclose(effects[0], [6, -2, 0, 0], atol=1e-9)
+    scales = patterns[0, :2].numpy() / units / mixing.T[:2]
+    np.testing.assert_allclose(scales / scales[:, :1], 1, rtol=1e-9)
 
 
 def test_the_page_is_self_contained_and_names_stay_text(report):

@@ -1,5 +1,6 @@
 """The report's figures of a fitted model, chosen by what the model has to show."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -20,35 +21,59 @@ from spdnet.classical import (
 from spdnet.data import Trials, labels_of
 from spdnet.inference import Decoder
 from spdnet.signal import covariance, shrink
-from spdnet.viz._filters import plot_distance_shares, plot_patterns
+from spdnet.viz._filters import plot_distance_shares, plot_frequency_responses, plot_patterns
 from spdnet.viz._report._panels import Panel, render
-from spdnet.viz._style import group_by
+from spdnet.viz._report._sources import find_sources
+from spdnet.viz._style import FAINT, group_by
 from spdnet.viz._trials import plot_atom_weights, plot_erp, plot_geodesic_map, plot_symbols
 
 # These bound a report's time: the trials that are drawn, the numbers in their features, and the
 # sum of n³ over the pairs of matrices for which the Riemannian distance is computed.
 _MOST_TRIALS, _FEWEST_TRIALS, _MOST_ELEMENTS, _MOST_PAIR_WORK = 150, 48, 2**22, 3e9
-_MOST_PATTERNS = 8
+_MOST_PATTERNS, _MOST_SOURCES = 8, 6
+# A source whose effect is under this share of the strongest one's is left out.
+_WEAKEST_SOURCE = 0.25
+_NO_HEAD = " With channel names such as C3 or Oz, they would be drawn on a head."
+
+
+def _thirds(targets: np.ndarray) -> np.ndarray:
+    """What stands for classes in a regression's figures."""
+    first = targets.reshape(len(targets), -1)[:, 0]
+    names = np.array(["lowest third", "middle third", "top third"])
+    return names[np.digitize(first, np.quantile(first, [1 / 3, 2 / 3]))]
 
 
 class _Fitted:
-    """A decoder with an even sample of its training trials."""
+    """A decoder on the CPU, with an even sample of its training trials."""
 
-    def __init__(self, decoder: Decoder, trials: Trials) -> None:
+    def __init__(self, decoder: Decoder, trials: Trials, has_classes: bool = True) -> None:
+        if decoder.device.type != "cpu":
+            decoder = copy.deepcopy(decoder).to("cpu")
         self.decoder, self.trials, self.preprocessing = decoder, trials, decoder.preprocessing
         self.model: Any = decoder.model
+        self.has_classes = has_classes
         count = np.clip(
             _MOST_ELEMENTS // math.prod(self.preprocessing.shape), _FEWEST_TRIALS, _MOST_TRIALS
         )
-        by_class = np.argsort(labels_of(trials), kind="stable")
+        groups = labels_of(trials) if has_classes else _thirds(labels_of(trials))
+        by_class = np.argsort(groups, kind="stable")
         picks = np.linspace(0, len(trials) - 1, min(count, len(trials))).round().astype(int)
-        self.sample = trials[np.sort(by_class[picks])]
+        rows = np.sort(by_class[picks])
+        self.sample, self.groups = trials[rows], groups[rows]
         part = "" if len(self.sample) == len(trials) else f"{len(self.sample)} of "
         self.which = f"{part}the {len(trials)} training trials"
 
     @cached_property
+    def features(self) -> Tensor:
+        return self.decoder.features(self.sample)
+
+    @cached_property
     def inputs(self) -> Tensor:
-        return self.decoder.module.condition(self.decoder.features(self.sample))
+        return self.decoder.module.condition(self.features)
+
+    @property
+    def first_linear(self) -> torch.nn.Module | None:
+        return next((own for own in self.model.modules() if isinstance(own, torch.nn.Linear)), None)
 
     @property
     def xdawn(self) -> Any:
@@ -57,9 +82,9 @@ class _Fitted:
 
     def at_electrodes(self, patterns: Tensor) -> np.ndarray:
         """Patterns ``(..., filters, n)`` of the model's input, with any recentring undone."""
-        module, patterns = self.decoder.module, patterns.double().cpu()
+        module, patterns = self.decoder.module, patterns.double()
         if module.recenter != "none" and module.xdawn is None:
-            whitener = module.whitener.double().cpu()
+            whitener = module.whitener.double()
             patterns = torch.linalg.solve(whitener, patterns.mT).mT
         return patterns.numpy(force=True)
 
@@ -72,21 +97,21 @@ def _draw_geodesic_map(fitted: _Fitted, ax: Axes) -> str:
         X = shrink(covariance(X.double(), "oas"), fitted.preprocessing.shrinkage)
     is_cheap = len(X) * X.numel() * X.shape[-1] / 2 <= _MOST_PAIR_WORK
     metric, name = ("riemann", "Riemannian") if is_cheap else ("logeuclid", "log-Euclidean")
-    plot_geodesic_map(X, fitted.sample.y, metric=metric, ax=ax)
+    plot_geodesic_map(X, fitted.groups, metric=metric, ax=ax)
     return (
         f"The covariances of {fitted.which}, placed to keep their {name} distances. "
-        "Classes that overlap here may still differ in other directions."
+        "Groups that overlap here may still differ in other directions."
     )
 
 
 def _draw_learnt_map(fitted: _Fitted, ax: Axes) -> str:
     seen: list[Tensor] = []
-    first = next(each for each in fitted.model.modules() if isinstance(each, torch.nn.Linear))
+    first: Any = fitted.first_linear
     with first.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-        fitted.model(fitted.inputs.float())
+        fitted.model(fitted.inputs)
     features = seen[0].flatten(1).double()
     distances = torch.cdist(features, features, compute_mode="donot_use_mm_for_euclid_dist")
-    plot_geodesic_map(distances, fitted.sample.y, metric="precomputed", ax=ax)
+    plot_geodesic_map(distances, fitted.groups, metric="precomputed", ax=ax)
     return (
         "The same trials as the network's linear layers receive them. It has learnt on these, so "
         "new trials will lie less far apart."
@@ -111,8 +136,47 @@ def _draw_patterns(fitted: _Fitted, patterns: np.ndarray, titles: list[str], ax:
     caption += " Red and blue are opposite signs."
     if len(patterns) > _MOST_PATTERNS:
         caption += f" These are the first {_MOST_PATTERNS} of {len(patterns)}."
-    if ax.axison:
-        caption += " With channel names such as C3 or Oz, they would be drawn on a head."
+    return caption + _NO_HEAD * ax.axison
+
+
+def _draw_sources(fitted: _Fitted, ax: Axes) -> str:
+    names, has_classes = fitted.decoder.classes, fitted.has_classes
+    contrasts = torch.eye(len(names)) - has_classes / len(names)
+    is_binary = has_classes and len(names) == 2
+    contrasts = contrasts[: 1 if is_binary else _MOST_SOURCES]
+    effects, patterns = find_sources(fitted.decoder.module, fitted.features, contrasts)
+    shown, titles = [], []
+    for name, own, rows in zip(names, effects, patterns, strict=False):
+        for effect, pattern in zip(own[: _MOST_SOURCES // len(contrasts)], rows, strict=False):
+            if abs(effect) >= _WEAKEST_SOURCE * abs(own[0]):
+                shown.append(pattern)
+                titles.append(f"{name} {'↑' if effect > 0 else '↓'} {abs(effect):.2g}")
+    plot_patterns(torch.stack(shown), fitted.decoder.ch_names, titles=titles, ax=ax)
+    output = (
+        "that class more likely (↑) or less" if has_classes else "the prediction rise (↑) or fall"
+    )
+    caption = (
+        "The sources that move the network's output most, as they appear at the electrodes, "
+        f"strongest first. More power in a source makes {output} (↓); the number is the "
+        "output's slope against the source's log amplitude."
+    )
+    if len(names) > _MOST_SOURCES:
+        caption += f" These are for the first {_MOST_SOURCES} of {len(names)} outputs."
+    return caption + _NO_HEAD * ax.axison
+
+
+def _draw_responses(fitted: _Fitted, ax: Axes) -> str:
+    steps, filters = fitted.preprocessing, fitted.model._impulse_responses()
+    plot_frequency_responses(filters, sfreq=steps.sfreq, ax=ax)
+    caption = (
+        f"The gain of each of the {len(filters)} learnt temporal filters, relative to its peak."
+    )
+    if steps.bands and steps.sfreq:
+        low, high = np.min(steps.bands), np.max(steps.bands)
+        ax.axvspan(0, low, color=FAINT, zorder=0)
+        ax.axvspan(high, steps.sfreq / 2, color=FAINT, zorder=0)
+        ax.set_xlim(0, min(1.5 * high, steps.sfreq / 2))
+        caption += " The grey frequencies are filtered out before the network."
     return caption
 
 
@@ -123,7 +187,7 @@ def _best_matrix(fitted: _Fitted) -> tuple[Any, str]:
     features = fitted.model.csp_(fitted.inputs).unflatten(1, (*fitted.preprocessing.axes, -1))[
         ..., 0
     ]
-    groups = group_by(fitted.sample.y, len(features)).values()
+    groups = group_by(fitted.groups, len(features)).values()
     means = torch.stack([features[rows].mean(0) for rows in groups])
     index = int((means.var(0) / features.var(0)).argmax())
     window, band = divmod(index, fitted.preprocessing.n_bands)
@@ -176,12 +240,11 @@ def _draw_erp(fitted: _Fitted, ax: Axes) -> str:
 def _draw_symbols(fitted: _Fitted, ax: Axes) -> str:
     coder, steps, times = fitted.model.coder_, fitted.preprocessing, None
     if steps.sfreq and steps.n_times:
-        centres = np.array(steps.bands_and_windows())[:, 2:].mean(1) * (
-            steps.n_times - 2 * steps.margin
-        )
+        windows = np.array(steps.bands_and_windows())[:, 2:]
+        centres = windows.mean(1) * (steps.n_times - 2 * steps.margin)
         times = fitted.trials.tmin + (steps.margin + centres) / steps.sfreq
     symbols = coder.predict(fitted.inputs)
-    plot_symbols(symbols, fitted.sample.y, n_symbols=coder.n_prototypes, times=times, ax=ax)
+    plot_symbols(symbols, fitted.groups, n_symbols=coder.n_prototypes, times=times, ax=ax)
     return (
         f"A row for each of {fitted.which}; the colour is the prototype nearest to each window. "
         "Lighter ones have more power. The bars are each class's histogram."
@@ -189,7 +252,7 @@ def _draw_symbols(fitted: _Fitted, ax: Axes) -> str:
 
 
 def _draw_atoms(fitted: _Fitted, ax: Axes) -> str:
-    plot_atom_weights(fitted.model.coder_.transform(fitted.inputs), fitted.sample.y, ax=ax)
+    plot_atom_weights(fitted.model.coder_.transform(fitted.inputs), fitted.groups, ax=ax)
     return f"The mean weight on each atom in {fitted.which}; a line spans the middle half of them."
 
 
@@ -206,13 +269,18 @@ def _figures(fitted: _Fitted) -> Iterator[tuple[str, Callable[[_Fitted, Axes], s
         yield "Symbolic time series", _draw_symbols
     if isinstance(model, AtomClassifier):
         yield "Atom weights", _draw_atoms
+    is_network = not isinstance(model, Estimator)
+    if is_network and fitted.xdawn is None:
+        yield "Spatial patterns", _draw_sources
+    if hasattr(model, "_impulse_responses") and model._impulse_responses().shape[-1] > 1:
+        yield "Frequency responses", _draw_responses
     if len(fitted.sample) >= 3:
         yield "Geodesic map", _draw_geodesic_map
-        if not isinstance(model, Estimator):
+        if is_network and fitted.first_linear is not None:
             yield "What the network has learnt", _draw_learnt_map
 
 
 @torch.no_grad()
-def model_panels(decoder: Decoder, trials: Trials) -> list[Panel]:
-    fitted = _Fitted(decoder, trials)
+def model_panels(decoder: Decoder, trials: Trials, has_classes: bool = True) -> list[Panel]:
+    fitted = _Fitted(decoder, trials, has_classes)
     return [render(title, partial(draw, fitted)) for title, draw in _figures(fitted)]

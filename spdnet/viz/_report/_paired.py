@@ -5,7 +5,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from spdnet.viz._report._run import Estimate, Run, margin_of_mean, merit, rank_runs
 from spdnet.viz._style import as_names
@@ -69,6 +68,8 @@ def _mean_gap(gaps: np.ndarray) -> Estimate:
 
 def _p_value(gaps: np.ndarray) -> float:
     """The paired t-test; or, where all gaps have one size, the exact sign test (McNemar's)."""
+    from scipy import stats  # slow to import, and a single run's report does without
+
     gaps = gaps.round(12)
     sizes = np.unique(np.abs(gaps[gaps != 0]))
     if len(sizes) == 0:
