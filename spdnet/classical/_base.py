@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
 from sklearn.utils import Tags
 from torch import Tensor
 
@@ -32,8 +32,9 @@ class Estimator(BaseEstimator, FittedModule):
         """Fit on the trials along the first axis of X. A fit that fails changes nothing.
 
         Args:
-            X: The trials ``(N, ...)``, as an array or a tensor.
-            y: A label for each trial, ``(N,)``; ignored where the fit needs none.
+            X: The trials ``(N, ...)``, as an array, a tensor, MNE's Epochs or `Trials`.
+            y: Labels ``(N,)``, or targets ``(N,)`` or ``(N, targets)``; ignored where the fit
+                needs none.
             sample_weight: A weight of zero or more for each trial, ``(N,)``.
 
         Returns:
@@ -44,8 +45,8 @@ class Estimator(BaseEstimator, FittedModule):
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
         """Compute and ``_store`` the state, without writing to X.
 
-        ``y`` indexes ``classes_``, or is None if unsupervised; ``weights`` is ``(N,)``, by
-        default ones.
+        ``y`` indexes ``classes_``, holds the targets ``(N, targets)`` of a regression, or is None
+        if unsupervised; ``weights`` is ``(N,)``, by default ones.
         """
         raise NotImplementedError
 
@@ -58,10 +59,12 @@ class Estimator(BaseEstimator, FittedModule):
     def _fit_checked(self, X: Tensor, y: Any, sample_weight: Any, **options: Any) -> Self:
         weights = _inputs.check_weights(sample_weight, X)
         classes, codes = self._encode(X, y, weights) if self._is_supervised() else (None, None)
+        form = self.__dict__.pop("_training_form", {})
         before = dict(self.__dict__)
         try:
             with torch.no_grad(), torch.autocast(X.device.type, enabled=False):
                 self._start_fit(X, classes)
+                self.__dict__.update(form)
                 self._fit(X, codes, weights, **options)
         except BaseException:
             self.__dict__ = before
@@ -77,10 +80,11 @@ class Estimator(BaseEstimator, FittedModule):
     def _fit_part(self, part: "Estimator", X: Tensor, y: Any, weights: Tensor) -> None:
         """Fit one of ``_parts`` on data that is already checked."""
         is_supervised = part._is_supervised()
-        part._start_fit(X, self.classes_ if is_supervised else None)
+        part._start_fit(X, vars(self).get("classes_") if is_supervised else None)
+        part._has_target_axis = self._has_target_axis
         part._fit(X, y if is_supervised else None, weights)
 
-    def _encode(self, X: Tensor, y: Any, weights: Tensor) -> tuple[np.ndarray, Tensor]:
+    def _encode(self, X: Tensor, y: Any, weights: Tensor) -> tuple[np.ndarray | None, Tensor]:
         if y is None:
             raise ValueError(f"{type(self).__name__} needs labels: call fit(X, y).")
         classes, codes = _inputs.encode_labels(y, X)
@@ -92,7 +96,8 @@ class Estimator(BaseEstimator, FittedModule):
         if len(classes) > max(len(X) / 2, 20):
             warnings.warn(
                 f"y has {len(classes)} classes among {len(X)} trials. Does it hold measurements? "
-                f"{type(self).__name__} takes every distinct value for a class.",
+                f"{type(self).__name__} takes every distinct value for a class; a regressor such "
+                "as TangentRegressor predicts them.",
                 stacklevel=4,
             )
         _inputs.check_groups_weighted(classes, codes, weights, "class")
@@ -106,16 +111,23 @@ class Estimator(BaseEstimator, FittedModule):
         return tensor.to(device, supported(tensor.dtype, device))
 
     def _check_training(self, X: Any) -> Tensor:
-        tensor = self._as_tensor(X)
+        values, ch_names, sfreq = _inputs.read_trials(X)
+        tensor = self._as_tensor(values)
         _inputs.check_shape(tensor, self._input_kind())
         if len(tensor) == 0:
             raise ValueError(f"{type(self).__name__} cannot be fitted on zero trials.")
         _inputs.check_values(tensor, self._input_kind())
+        # Held aside until the fit, which may still fail, takes it.
+        self.__dict__["_training_form"] = {"ch_names_": ch_names, "sfreq_": sfreq}
         return tensor
 
     def _check(self, X: Any) -> Tensor:
         self._require_fitted()
-        tensor, kind = self._as_tensor(X), self._input_kind()
+        kind = self._input_kind()
+        values, _, sfreq = _inputs.read_trials(X, self.ch_names_)
+        if kind == "trials" and sfreq and self.sfreq_ and self._trial_shape:
+            values = _inputs.match_rate(values, sfreq, self.sfreq_, self._trial_shape[-1])
+        tensor = self._as_tensor(values)
         _inputs.check_shape(tensor, kind)
         self._check_trial_shape(tuple(tensor.shape[1:]))
         _inputs.check_values(tensor, kind)
@@ -137,6 +149,11 @@ class Estimator(BaseEstimator, FittedModule):
             return in_blocks(function, checked)
         with torch.inference_mode():
             return in_blocks(function, checked).numpy(force=True)
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        twin._unfitted_device = self._device()
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._trial_shape is not None
@@ -170,8 +187,9 @@ class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # t
         """``fit(X, y).transform(X)``, with one check of X.
 
         Args:
-            X: The trials ``(N, ...)``, as an array or a tensor.
-            y: A label for each trial, ``(N,)``; ignored where the fit needs none.
+            X: The trials ``(N, ...)``, as an array, a tensor, MNE's Epochs or `Trials`.
+            y: Labels ``(N,)``, or targets ``(N,)`` or ``(N, targets)``; ignored where the fit
+                needs none.
             sample_weight: A weight of zero or more for each trial, ``(N,)``.
 
         Returns:
@@ -253,6 +271,66 @@ class Classifier(ClassifierMixin, Estimator):
             )
         weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
         return float(np.average(predicted == y, weights=weights))
+
+
+class OnTargets(Estimator):
+    """An estimator that is fitted on measurements, not on classes."""
+
+    _needs_labels = True
+
+    def _encode(self, X: Tensor, y: Any, weights: Tensor) -> tuple[None, Tensor]:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} needs targets: call fit(X, y).")
+        targets = _inputs.as_targets(y, len(X))
+        if weights.count_nonzero() < 2:
+            raise ValueError(f"{type(self).__name__} needs at least two trials with some weight.")
+        self.__dict__.setdefault("_training_form", {})["_has_target_axis"] = targets.ndim == 2
+        # On the host, where they keep float64 on every device.
+        return None, torch.from_numpy(targets.reshape(len(X), -1))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class Regressor(RegressorMixin, OnTargets):
+    """An estimator whose ``forward`` gives predictions ``(N, targets)``."""
+
+    @property
+    def n_targets_(self) -> int:
+        """The number of targets that were fitted."""
+        raise NotImplementedError
+
+    def predict(self, X: Any) -> Any:
+        """The targets of each trial.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+
+        Returns:
+            ``(N,)`` or ``(N, targets)``, as y was in the fit.
+        """
+        predicted = self._run(self, X)
+        return predicted if self._has_target_axis else predicted[:, 0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R²: one less the squared error over the variance of y, averaged over the targets.
+
+        Args:
+            X: Trials of the shape that the fit had, ``(N, ...)``.
+            y: Their true targets, ``(N,)`` or ``(N, targets)``.
+            sample_weight: A weight of zero or more for each trial, ``(N,)``.
+
+        Returns:
+            At most 1; 0 for a model that predicts the mean of y.
+        """
+        from sklearn.metrics import r2_score  # slow to import
+
+        predicted = as_tensor(self.predict(X)).numpy(force=True)
+        weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
+        targets = _inputs.as_targets(y, len(predicted))
+        return float(r2_score(targets, predicted, sample_weight=weights))
 
 
 def class_weights(y: Tensor, weights: Tensor) -> Tensor:

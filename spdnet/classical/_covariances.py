@@ -1,11 +1,13 @@
 """The covariance estimators of `spdnet.signal` as pipeline steps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any, ClassVar
 
+import torch
 from sklearn.utils import Tags
 from torch import Tensor
+from torch.nn.functional import pad
 
 from spdnet.classical._base import Transformer
 from spdnet.classical._inputs import InputKind
@@ -62,27 +64,35 @@ class BlockCovariances(_Stateless):
     Trials ``(N, ..., channels, times)`` give ``(N, ..., channels, channels)``, zero between bands.
 
     Args:
-        block_size: The number of channels in each band.
+        block_size: The number of channels in each band, or a list of them.
         estimator: The covariance estimator, by its name in `spdnet.signal.covariance`.
 
     >>> BlockCovariances(1).fit_transform(np.array([[[1.0, -1.0], [2.0, -2.0]]])).tolist()
     [[[1.0, 0.0], [0.0, 4.0]]]
     """
 
-    def __init__(self, block_size: int, estimator: str = "scm") -> None:
+    def __init__(self, block_size: int | Sequence[int], estimator: str = "scm") -> None:
         super().__init__()
         self.block_size = block_size
         self.estimator = estimator
 
     def forward(self, X: Tensor) -> Tensor:
         size, n_channels = self.block_size, X.shape[-2]
-        if not isinstance(size, Integral) or size < 1 or n_channels % size:
+        if isinstance(size, Integral) and size >= 1 and n_channels % size == 0:
+            bands = X.unflatten(-2, (-1, int(size)))
+            return band_covariance(bands, self.estimator, block_diagonal=True)
+        sizes = list(size) if isinstance(size, Iterable) else []
+        if not all(isinstance(s, Integral) and s >= 1 for s in sizes) or sum(sizes) != n_channels:
             raise ValueError(
-                f"block_size must be a whole number that divides the {n_channels} channels, "
-                f"got {size!r}."
+                f"block_size must be a whole number that divides the {n_channels} channels, or a "
+                f"list of sizes that add up to them, got {size!r}."
             )
-        bands = X.unflatten(-2, (n_channels // size, size))
-        return band_covariance(bands, self.estimator, block_diagonal=True)
+        rows, start = [], 0
+        for block in X.split([int(s) for s in sizes], -2):
+            end = start + block.shape[-2]
+            rows.append(pad(covariance(block, self.estimator), (start, n_channels - end)))
+            start = end
+        return torch.cat(rows, -2)
 
 
 class TimeDelayCovariances(_Stateless):

@@ -1,37 +1,36 @@
-"""Common spatial patterns, as Barachant et al. (2010) read them through Riemannian geometry."""
+"""Common spatial patterns, and their counterpart for a continuous target."""
 
 import warnings
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
-from spdnet.classical._base import Classifier, Estimator
-from spdnet.classical._linear import LDA
-from spdnet.classical._metric import class_means, mapped_class_means, overall_mean
-from spdnet.classical._spatial import SpatialFilters, Subspace
-from spdnet.classical._state import Role, precise
-from spdnet.geometry import ajd, get_metric
-from spdnet.linalg import (
-    congruence,
-    find_faults,
-    invsqrt,
-    mean_eigenvalue,
-    product,
-    refuse,
-    symmetrize,
+from spdnet.classical._base import Classifier, Estimator, OnTargets, Regressor, class_weights
+from spdnet.classical._inputs import check_count
+from spdnet.classical._linear import LDA, Penalties, Ridge, WithLinearHead
+from spdnet.classical._metric import overall_mean, with_gains
+from spdnet.classical._spatial import (
+    SINGULAR_SHRINKAGE,
+    SpatialFilters,
+    Subspace,
+    filter_covariances,
+    transposed,
 )
+from spdnet.classical._state import Role, on_host
+from spdnet.geometry import ajd, get_metric
+from spdnet.linalg import find_faults, product
 from spdnet.signal import shrink
 
-_SINGULAR_SHRINKAGE = 1e-3
 # A class may have no variance at all along a filter; its logarithm must stay finite.
 _LEAST_VARIANCE = 1e-12
 
 #: Filters in columns (..., n, n), each class's share of their variance (..., K, n), their scores.
-Solution = tuple[Tensor, Tensor, Tensor]
+_Solution = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class CSP(SpatialFilters):
@@ -105,38 +104,134 @@ class CSP(SpatialFilters):
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         _check_n_filters(self.n_filters)
-        means = class_means(X, y, weights, "euclid")
+        means = _averages(X, class_weights(y, weights))
         subspace = Subspace.of(means.mean(0), "CSP")
         if get_metric(self.metric).needs_definite:
-            means = _curved_means(X, y, weights, subspace, self.metric)
+            means = subspace.curved_means(X, y, weights, self.metric, "CSP")
+            subspace = subspace.whitening(means.mean(0))
         if len(means) == 2:
             filters, variances, scores = _two_classes(means, subspace)
         else:
-            priors = precise(weights.new_zeros(len(means)).index_add_(0, y, weights))
+            priors = np.bincount(y.numpy(force=True), on_host(weights))
             filters, variances, scores = _more_classes(means, subspace, priors, self.metric)
-        order = scores.argsort(dim=-1, descending=True, stable=True).unsqueeze(-2)
-        variances = variances.take_along_dim(order, -1)
-        riemann_shares = _shares(variances.log())
-        count = min(_count_filters(self.n_filters, riemann_shares), subspace.rank)
-        self._store_filters(filters.take_along_dim(order, -1).mT, count, X)
-        self._store(
-            eigenvalues_=(variances[..., 0, :] if len(means) == 2 else variances).to(X),
-            riemann_shares_=riemann_shares.to(X),
-            euclid_shares_=_shares(variances).to(X),
+        order = np.argsort(-scores, kind="stable")[..., None, :]
+        variances = np.take_along_axis(variances, order, -1)
+        riemann_shares = _shares(np.log(variances))
+        count = _count_filters(self.n_filters, riemann_shares)
+        self._store_filters(np.take_along_axis(filters, order, -1), count, subspace, X)
+        self._store_arrays(
+            X,
+            eigenvalues_=variances[..., 0, :] if len(means) == 2 else variances,
+            riemann_shares_=riemann_shares,
+            euclid_shares_=_shares(variances),
         )
 
     def forward(self, X: Tensor) -> Tensor:
-        filters = self._filters(X)
-        if not self.log:
-            return symmetrize(congruence(X, filters.mT))
-        variances = (product(X, filters.mT) * filters.mT).sum(-2)
-        # A singular trial's variance may round to zero or below: floor it at the rounding error.
-        peaks = filters.abs().amax(-1)
-        floor = mean_eigenvalue(X).unsqueeze(-1) * peaks * peaks * torch.finfo(X.dtype).eps
-        return torch.maximum(variances, floor.detach()).log().flatten(1)
+        return filter_covariances(X, self._filters(X), self.log)
 
 
-class CSPClassifier(Classifier):
+class SPoC(OnTargets, SpatialFilters):
+    """Source power comodulation (Dähne et al., 2014): covariances to log-variances.
+
+    The filters w make their power covary most with a continuous target. With z the standardised
+    target and C the mean covariance, they solve mean(z X) w = λ C w with wᵀ C w = 1, in order of
+    |λ|. Each band and each target has its own; X is ``(N, ..., n, n)``.
+
+    Args:
+        n_filters: How many filters each target gets, at most the data's rank.
+        metric: The metric of the mean C.
+        log: Whether to give log-variances ``(N, bands · targets · filters)``, or else the filtered
+            covariances, of size targets · filters.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        filters_: A row a filter, target by target, ``(..., targets · filters, n)``.
+        patterns_: Their sources as seen at the electrodes, in the same shape.
+        eigenvalues_: λ of each of those filters, ``(..., targets · filters)``.
+
+    >>> X = torch.tensor([[1.0, 1], [1, 2], [1, 3]]).diag_embed()
+    >>> SPoC(1).fit(X, [10, 20, 30]).filters_.abs()
+    tensor([[0.0000, 0.7071]])
+    """
+
+    _input = "semidefinite"
+    _tensors: ClassVar[Mapping[str, Role]] = {**SpatialFilters._tensors, "eigenvalues_": "fixed"}
+    eigenvalues_: Tensor
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        metric: str = "euclid",
+        *,
+        log: bool = True,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.metric = metric
+        self.log = log
+        self.trainable = trainable
+
+    @property
+    def filters_(self) -> Tensor:
+        return self._filters(self.basis_).flatten(-3, -2)
+
+    @property
+    def patterns_(self) -> Tensor:
+        return self._patterns(self.basis_).flatten(-3, -2)
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        check_count("n_filters", self.n_filters)
+        shares, targets = on_host(weights) / float(weights.sum()), y.numpy()
+        if not (varies := np.ptp(targets[shares > 0], axis=0) > 0).all():
+            raise ValueError(
+                f"Target {varies.argmin()} of y is constant: no power covaries with it."
+            )
+        scores = targets - np.average(targets, 0, shares)
+        scores /= np.sqrt(shares @ scores**2)
+        sums = _averages(X, X.new_tensor(np.vstack([shares, shares * scores.T]))).movedim(0, -3)
+        subspace = Subspace.of(sums[..., :1, :, :], "SPoC")
+        if get_metric(self.metric).needs_definite:
+            alike = torch.zeros_like(weights, dtype=torch.long)
+            mean = subspace.curved_means(X.unsqueeze(-3), alike, weights, self.metric, "SPoC")[0]
+            subspace = subspace.whitening(mean)
+        values, filters = subspace.diagonalize(sums[..., 1:, :, :])
+        order = np.argsort(np.where(subspace.in_range, -abs(values), np.inf), kind="stable")
+        filters = np.take_along_axis(filters, order[..., None, :], -1)
+        self._store_filters(filters, int(self.n_filters), subspace, X)
+        values = np.take_along_axis(values, order[..., : self.rotation_.shape[-1]], -1)
+        self._store_arrays(X, eigenvalues_=values.reshape(*values.shape[:-2], -1))
+
+    def forward(self, X: Tensor) -> Tensor:
+        return filter_covariances(X, self._filters(X).flatten(-3, -2), self.log)
+
+
+class _FilterDecoder(WithLinearHead):
+    """A linear model on the log-variances of spatial filters."""
+
+    _input = "semidefinite"
+
+    def _spatial(self) -> CSP | SPoC:
+        raise NotImplementedError
+
+    @property
+    def filters_(self) -> Tensor:
+        return self._spatial().filters_
+
+    @property
+    def patterns_(self) -> Tensor:
+        return self._spatial().patterns_
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        self._fit_part(self._spatial(), X, y, weights)
+        self._fit_part(self.head_, in_blocks(self._spatial(), X), y, weights)
+
+    def forward(self, X: Tensor) -> Tensor:
+        self._require_fitted()
+        return self.head_(self._spatial()(X))
+
+
+class CSPClassifier(Classifier, _FilterDecoder):
     """`CSP` and `LDA` on covariances ``(N, ..., n, n)``: the chain of Barachant et al. (2010).
 
     Args:
@@ -148,15 +243,14 @@ class CSPClassifier(Classifier):
 
     Attributes:
         classes_: The labels, sorted.
-        csp_: The fitted `CSP`.
-        head_: The fitted `LDA`.
+        csp_: The fitted `CSP`, whose ``filters_`` and ``patterns_`` show here too.
+        head_: The fitted `LDA`, whose ``coef_`` and ``intercept_`` show here too.
 
     >>> X = torch.tensor([[1.0, 3], [2, 4], [8, 1], [9, 2]]).diag_embed()
     >>> CSPClassifier(n_filters=0.99, metric="riemann").fit(X, [0, 0, 1, 1]).predict(X)
     tensor([0, 0, 1, 1])
     """
 
-    _input = "semidefinite"
     csp_: CSP
     head_: LDA
 
@@ -180,13 +274,62 @@ class CSPClassifier(Classifier):
             "head_": LDA(self.shrinkage, trainable=self.trainable),
         }
 
-    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
-        self._fit_part(self.csp_, X, y, weights)
-        self._fit_part(self.head_, in_blocks(self.csp_, X), y, weights)
+    def _spatial(self) -> CSP:
+        return self.csp_
 
-    def forward(self, X: Tensor) -> Tensor:
-        self._require_fitted()
-        return self.head_(self.csp_(X))
+
+class SPoCRegressor(Regressor, _FilterDecoder):
+    """`SPoC` and a ridge regression, on covariances ``(N, ..., n, n)`` (Sabbagh et al., 2020).
+
+    Args:
+        n_filters: How many filters each target gets, at most the data's rank.
+        metric: The metric of the mean covariance.
+        alpha: The ridge's penalty or its candidates, as in `TangentRegressor`.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        spoc_: The fitted `SPoC`, whose ``filters_`` and ``patterns_`` show here too.
+        coef_, intercept_: The linear model on the log-variances.
+
+    >>> X = torch.tensor([[1.0, 1], [1, 2], [1, 4], [1, 8]]).diag_embed()
+    >>> SPoCRegressor(1).fit(X, [1, 2, 3, 4]).predict(X).round(decimals=3)
+    tensor([1., 2., 3., 4.])
+    """
+
+    spoc_: SPoC
+    head_: Ridge
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        metric: str = "euclid",
+        alpha: Penalties = None,
+        *,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.metric = metric
+        self.alpha = alpha
+        self.trainable = trainable
+
+    @property
+    def n_targets_(self) -> int:
+        return self.head_.n_targets_
+
+    def _parts(self) -> dict[str, Estimator]:
+        return {
+            "spoc_": SPoC(self.n_filters, self.metric, trainable=self.trainable),
+            "head_": Ridge(self.alpha, trainable=self.trainable),
+        }
+
+    def _spatial(self) -> SPoC:
+        return self.spoc_
+
+
+def _averages(X: Tensor, shares: Tensor) -> Tensor:
+    """Σᵢ sharesₖᵢ Xᵢ, as ``(K, ..., n, n)``."""
+    return product(shares, X.flatten(1)).view(-1, *X.shape[1:])
 
 
 def _check_n_filters(n_filters: float) -> None:
@@ -198,86 +341,55 @@ def _check_n_filters(n_filters: float) -> None:
         )
 
 
-def _count_filters(n_filters: float, riemann_shares: Tensor) -> int:
+def _count_filters(n_filters: float, riemann_shares: np.ndarray) -> int:
     if isinstance(n_filters, Integral):
         return int(n_filters)
-    return int((riemann_shares.cumsum(-1).sqrt() < n_filters).sum(-1).amax()) + 1
+    return int((np.sqrt(riemann_shares.cumsum(-1)) < n_filters).sum(-1).max()) + 1
 
 
-def _curved_means(X: Tensor, y: Tensor, weights: Tensor, subspace: Subspace, metric: str) -> Tensor:
-    """Class means under a metric that needs definite matrices, of matrices that need not be."""
-    complement = subspace.complement().to(X)
-
-    def fill(block: Tensor) -> Tensor:
-        return block + mean_eigenvalue(block)[..., None, None] * complement
-
-    is_full_rank = subspace.rank == X.shape[-1]
-    singular = (
-        find_faults(X) if is_full_rank else in_blocks(lambda x: find_faults(fill(x)), X)
-    ) > 0
-    if is_full_rank and not singular.any():
-        return class_means(X, y, weights, metric)
-
-    def repaired(trials: Tensor) -> Tensor:
-        return shrink(fill(X[trials]), singular[trials].to(X) * _SINGULAR_SHRINKAGE)
-
-    if singular.any():
-        trials = torch.arange(len(X), device=X.device)
-        refuse(X, in_blocks(lambda i: find_faults(repaired(i)), trials, X[0].numel()) > 0)
-        warnings.warn(
-            f"{int(singular.sum())} matrices are singular (first in trial "
-            f"{int(singular.nonzero()[0, 0])}), as with fewer samples than channels: CSP shrinks "
-            f"them by {_SINGULAR_SHRINKAGE} to take their {metric!r} mean.",
-            stacklevel=5,
-        )
-    return mapped_class_means(repaired, y, weights, metric)
+def _two_classes(means: Tensor, subspace: Subspace) -> _Solution:
+    """Once P₁ + P₂ is white, what diagonalizes P₁ diagonalizes P₂ = I − P₁ too."""
+    # The subspace whitens half of that sum.
+    values, filters = subspace.diagonalize(means[0])
+    values = np.where(subspace.in_range, values / 2, 0.5).clip(_LEAST_VARIANCE, 1 - _LEAST_VARIANCE)
+    scores = np.where(subspace.in_range, abs(values - 0.5), -np.inf)
+    return filters / 2**0.5, np.stack([values, 1 - values], -2), scores
 
 
-def _two_classes(means: Tensor, subspace: Subspace) -> Solution:
-    """Whiten P₁ + P₂; what then diagonalizes P₁ diagonalizes P₂ = I − P₁ too."""
-    whitener = invsqrt(subspace.whiten(means, padding=0.5).sum(0))
-    # At −1 the missing axes cannot mix with a real one, and are easy to tell.
-    values, vectors = torch.linalg.eigh(congruence(subspace.whiten(means[0], -1), whitener))
-    is_missing = values < -0.5
-    values = values.masked_fill(is_missing, 0.5).clamp(_LEAST_VARIANCE, 1 - _LEAST_VARIANCE)
-    filters = subspace.whitener @ whitener @ vectors * ~is_missing.unsqueeze(-2)
-    scores = (values - 0.5).abs().masked_fill(is_missing, -torch.inf)
-    return filters, torch.stack([values, 1 - values], -2), scores
-
-
-def _more_classes(means: Tensor, subspace: Subspace, priors: Tensor, metric: str) -> Solution:
+def _more_classes(means: Tensor, subspace: Subspace, priors: np.ndarray, metric: str) -> _Solution:
     """Pham's joint diagonalization, scaled to unit variance at the mean of the class means."""
-    white = subspace.whiten(means, padding=1)
+    white = torch.from_numpy(subspace.whiten(means))
     if find_faults(white).any():
         warnings.warn(
             "A class's mean is singular, as with very few samples: CSP shrinks the class means by "
-            f"{_SINGULAR_SHRINKAGE}.",
+            f"{SINGULAR_SHRINKAGE}.",
             stacklevel=5,
         )
-        white = shrink(white, _SINGULAR_SHRINKAGE)
-    vectors, diagonalized = ajd(white.movedim(0, -3), method="pham")
-    overall = subspace.whiten(overall_mean(means, means.new_ones(len(means)), metric), padding=1)
-    scale = congruence(overall, vectors).diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    variances = diagonalized.diagonal(dim1=-2, dim2=-1) / scale
-    energy = vectors.square()
-    is_missing = (energy * subspace.in_range.unsqueeze(-1)).sum(-2) < energy.sum(-2) / 2
-    filters = subspace.whitener @ vectors * scale.rsqrt() * ~is_missing.unsqueeze(-2)
-    scores = _mutual_information(variances, priors).masked_fill(is_missing, -torch.inf)
-    variances = variances.masked_fill(is_missing.unsqueeze(-2), 1)
-    return filters, variances / variances.sum(-2, keepdim=True), scores
+        white = shrink(white, SINGULAR_SHRINKAGE)
+    vectors, diagonalized = map(on_host, ajd(white.movedim(0, -3), method="pham"))
+    overall = overall_mean(with_gains(means, subspace.gains), means.new_ones(len(means)), metric)
+    overall_white = subspace._replace(gains=None).whiten(overall)
+    scale = (transposed(vectors) @ overall_white @ vectors).diagonal(0, -2, -1)[..., None, :]
+    variances = diagonalized.diagonal(0, -2, -1) / scale
+    energy = vectors**2
+    is_real = (energy * subspace.in_range[..., None]).sum(-2) >= energy.sum(-2) / 2
+    filters = subspace.whitener @ vectors / np.sqrt(scale) * is_real[..., None, :]
+    scores = np.where(is_real, _mutual_information(variances, priors), -np.inf)
+    variances = np.where(is_real[..., None, :], variances, 1)
+    return filters, variances / variances.sum(-2, keepdims=True), scores
 
 
-def _mutual_information(variances: Tensor, priors: Tensor) -> Tensor:
+def _mutual_information(variances: np.ndarray, priors: np.ndarray) -> np.ndarray:
     """Between the class and a filtered signal, taking the signal of all classes for Gaussian.
 
     The usual correction for its kurtosis is left out. It holds only for weak filters: it turns the
     score of the strongest ones negative, and so ranks them last.
     """
     priors = priors / priors.sum()
-    return ((priors @ variances).log() - priors @ variances.log()) / 2
+    return (np.log(priors @ variances) - priors @ np.log(variances)) / 2
 
 
-def _shares(coordinates: Tensor) -> Tensor:
+def _shares(coordinates: np.ndarray) -> np.ndarray:
     """Each filter's share of the squared distances between the classes, ``(..., K, n)``."""
-    spread = coordinates.var(-2)
-    return spread / spread.sum(-1, keepdim=True).clamp_min(torch.finfo(spread.dtype).tiny)
+    spread = ((coordinates[..., None, :] - coordinates[..., None, :, :]) ** 2).sum((-3, -2))
+    return spread / np.maximum(spread.sum(-1, keepdims=True), 1e-300)

@@ -1,12 +1,17 @@
 """The checks of an estimator's trials, labels, weights and arguments."""
 
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet._core.inputs import holds_covariances
+from spdnet._core.inputs import Described, holds_covariances, is_described, unpack
+from spdnet._core.matching import resample, same_rate
 from spdnet._core.tensors import as_tensor, can_read
 from spdnet.linalg import check_matrices
 
@@ -20,6 +25,39 @@ _SHAPES = {
     "trials": "signals of shape (trials, ..., channels, times)",
     "features": "features of shape (trials, features)",
 }
+
+
+def read_trials(X: Any, wanted: Sequence[str] | None = None) -> Described:
+    """`unpack`, less the margin that `Trials` keep for filters, as none follows here."""
+    described = unpack(X, wanted)
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    if is_described(first) and described.sfreq and not getattr(first, "is_covariance", False):
+        margin = round(getattr(first, "margin", 0) * described.sfreq)
+        return described._replace(values=described.values[..., margin : -margin or None])
+    return described
+
+
+def match_rate(X: np.ndarray, sfreq: float, fitted_sfreq: float, n_times: int) -> np.ndarray:
+    """Signals at the rate of the fit, whose trials had ``n_times`` samples."""
+    if same_rate(sfreq, fitted_sfreq) or holds_covariances(X):
+        return X
+    warnings.warn(
+        f"The trials are resampled from {sfreq:g} Hz to the {fitted_sfreq:g} Hz of the fit.",
+        stacklevel=5,
+    )
+    X = resample(X, sfreq, fitted_sfreq)
+    # An epoch includes its last instant, and upsampling adds samples after that.
+    return X[..., :n_times] if X.shape[-1] - n_times <= fitted_sfreq / sfreq else X
+
+
+def check_count(name: str, count: Any) -> None:
+    if not isinstance(count, Integral) or int(count) < 1:
+        raise ValueError(f"{name} must be a positive whole number, got {count!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be positive and finite, got {value!r}.")
 
 
 def check_shape(X: Tensor, kind: InputKind) -> None:
@@ -77,6 +115,37 @@ def as_labels(labels: Any, n_trials: int, name: str = "y") -> np.ndarray:
     return labels
 
 
+def split_labelled(y: Any, n_trials: int) -> tuple[np.ndarray, list[Any]]:
+    """The indices of the trials that have a label, and those labels."""
+    labels = np.asarray(y.numpy(force=True) if isinstance(y, Tensor) else y, dtype=object)
+    if labels.shape not in ((n_trials,), (n_trials, 1)):
+        raise ValueError(
+            f"y needs a label or None for each of the {n_trials} trials, got shape {labels.shape}."
+        )
+    trials = np.flatnonzero(~np.isin(labels.ravel().astype(str), _NO_LABEL))
+    return trials, labels.ravel()[trials].tolist()
+
+
+def as_targets(y: Any, n_trials: int) -> np.ndarray:
+    """Measurements ``(N,)`` or ``(N, targets)``, as a float64 copy."""
+    try:
+        values = np.asarray(y.numpy(force=True) if isinstance(y, Tensor) else y)
+        if values.dtype.kind == "O":
+            values = np.where(np.isin(values.astype(str), _NO_LABEL), np.nan, values)
+        targets = values.astype(
+            np.float64, casting="unsafe" if values.dtype == "O" else "same_kind"
+        )
+    except (TypeError, ValueError):
+        raise ValueError("A regression needs real numbers in y. For classes, classify.") from None
+    if targets.ndim not in (1, 2) or len(targets) != n_trials or 0 in targets.shape[1:]:
+        raise ValueError(
+            f"y needs a target, or a row of them, for each of the {n_trials} trials, "
+            f"got shape {targets.shape}."
+        )
+    _reject(torch.from_numpy(~np.isfinite(targets)), "has a missing or infinite target in y")
+    return targets
+
+
 def encode_labels(labels: Any, X: Tensor, name: str = "y") -> tuple[np.ndarray, Tensor]:
     """The distinct labels in order, and each trial's index into them, on the device of X."""
     try:
@@ -103,6 +172,8 @@ def check_weights(sample_weight: Any, X: Tensor) -> Tensor:
 
 def check_groups_weighted(names: np.ndarray, codes: Tensor, weights: Tensor, kind: str) -> None:
     """A class or a domain without any weight has no mean."""
+    if weights.all():
+        return
     empty = weights.new_zeros(len(names)).index_add_(0, codes, weights) == 0
     if empty.any():
         name = names.tolist()[int(empty.nonzero()[0])]

@@ -1,20 +1,22 @@
-"""Linear decoders on features: Fisher's discriminant and logistic regression."""
+"""Linear decoders on features: Fisher's discriminant, logistic regression and ridge."""
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from numbers import Real
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from spdnet._core.blocks import block_length
 from spdnet._core.devices import widen
-from spdnet.classical._base import Classifier, class_weights
-from spdnet.classical._state import Role, precise
+from spdnet.classical._base import Classifier, Estimator, Regressor, class_weights
+from spdnet.classical._inputs import InputKind, check_positive
+from spdnet.classical._state import Role, precise, widen_on_cpu
 from spdnet.linalg import product
 from spdnet.signal import ledoit_wolf_amount
 
@@ -28,12 +30,35 @@ _MAX_HALVINGS = 30
 _LARGEST_COPY = 2**24
 # The gradient's norm at which to stop, as a share of its size where nothing is learnt.
 _TOLERANCE = 1e-6
+_PENALTIES = np.logspace(-9, 2, 34)
+
+#: A ridge's penalty, the candidates for it, or None for candidates that suit the features.
+Penalties = float | Sequence[float] | None
 
 
-class LinearClassifier(Classifier):
-    """Logits W (x − c) + b. Centring first keeps float32 accurate when features have an offset."""
+class Coefficients(Tensor):
+    """A tensor with NumPy's ``T`` and ``dot``, which MNE's LinearModel calls on ``coef_``."""
 
-    _input = "features"
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        is_derived = isinstance(result, cls) and func is not Tensor.__getitem__
+        return result.as_subclass(Tensor) if is_derived else result
+
+    @property
+    def T(self) -> Tensor:  # type: ignore[override]
+        return self.t().as_subclass(Coefficients)
+
+    def dot(self, tensor: Any) -> Any:
+        if isinstance(tensor, Tensor):
+            return super().dot(tensor)
+        return self.numpy(force=True).dot(tensor)
+
+
+class LinearModel(Estimator):
+    """W (x − c) + b. Centring first keeps float32 accurate when features have an offset."""
+
+    _input: ClassVar[InputKind] = "features"
     _tensors: ClassVar[Mapping[str, Role]] = {
         "center_": "fixed",
         "weight_": "euclidean",
@@ -47,19 +72,96 @@ class LinearClassifier(Classifier):
         centred = X - self._fitted("center_", X)
         return product(centred, self._fitted("weight_", X).mT) + self._fitted("bias_", X)
 
+    def _as_outputs(self, rows: Tensor) -> Tensor:
+        """A row for each output of ``forward``, in the shape that scikit-learn gives them."""
+        raise NotImplementedError
+
     @property
     def coef_(self) -> Tensor:
-        """The weights of ``decision_function``: a row a class, or one row for two classes."""
-        return _contrast(self.weight_)
+        """The weights: a row a class or target; one row for two classes, a vector for y (N,)."""
+        return self._as_outputs(self.weight_).as_subclass(Coefficients)
 
     @property
     def intercept_(self) -> Tensor:
         """The offsets that go with ``coef_``, for features that are not centred."""
-        return _contrast(self.bias_ - (self.weight_ * self.center_).sum(-1))
+        return self._as_outputs(self.bias_ - (self.weight_ * self.center_).sum(-1))
 
 
-def _contrast(rows: Tensor) -> Tensor:
-    return rows[1:] - rows[:1] if len(rows) == 2 else rows
+class LinearClassifier(Classifier, LinearModel):
+    def _as_outputs(self, rows: Tensor) -> Tensor:
+        return rows[1:] - rows[:1] if len(rows) == 2 else rows
+
+
+class Ridge(Regressor, LinearModel):
+    """Minimises Σ weightᵢ errorᵢ² + α ‖w‖² over features ``(N, d)``, for each target.
+
+    Each target's α is the candidate with the least leave-one-out error, in the closed form of
+    generalized cross-validation that scikit-learn's RidgeCV has.
+
+    Args:
+        alpha: The penalty, or a list of candidates. By default they run from 1e-9 to 100 times
+            the features' sum of squares.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        alpha_: The penalty of each target, ``(targets,)``.
+        coef_: The weights, ``(d,)`` or ``(targets, d)``.
+        intercept_: The offsets that go with them.
+
+    >>> Ridge(1e-9).fit(torch.tensor([[0.0], [1.0], [2.0]]), [1, 3, 5]).coef_.tolist()
+    [2.0]
+    """
+
+    _tensors: ClassVar[Mapping[str, Role]] = {**LinearModel._tensors, "alpha_": "fixed"}
+    alpha_: Tensor
+
+    def __init__(self, alpha: Penalties = None, *, trainable: bool = False) -> None:
+        super().__init__()
+        self.alpha = alpha
+        self.trainable = trainable
+
+    @property
+    def n_targets_(self) -> int:
+        return len(self.weight_)
+
+    def _as_outputs(self, rows: Tensor) -> Tensor:
+        return rows if self._has_target_axis else rows[0]
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        from sklearn.linear_model import RidgeCV  # slow to import
+
+        kept = (weights > 0).cpu()
+        features, targets, shares = (part.cpu()[kept].double().numpy() for part in (X, y, weights))
+        center, level = (np.average(part, 0, shares) for part in (features, targets))
+        features -= center
+        if self.alpha is None:
+            alphas = _PENALTIES * (np.einsum("i,ij,ij", shares, features, features) or 1)
+        else:
+            alphas = np.ravel(self.alpha)
+            for alpha in alphas.tolist() or [self.alpha]:
+                check_positive("alpha", alpha)
+        ridge = RidgeCV(alphas, alpha_per_target=True)
+        ridge.fit(features, targets - level, None if (shares == 1).all() else shares)
+        self._store(
+            center_=X.new_tensor(center),
+            weight_=X.new_tensor(ridge.coef_.reshape(len(level), -1)),
+            bias_=X.new_tensor(level + ridge.intercept_),
+            alpha_=X.new_tensor(np.broadcast_to(ridge.alpha_, level.shape).copy()),
+        )
+
+
+class WithLinearHead(Estimator):
+    """A decoder that ends in a linear model, ``head_``, and shows its coefficients."""
+
+    head_: LinearModel
+
+    @property
+    def coef_(self) -> Tensor:
+        return self.head_.coef_
+
+    @property
+    def intercept_(self) -> Tensor:
+        return self.head_.intercept_
 
 
 class LDA(LinearClassifier):
@@ -94,7 +196,8 @@ class LDA(LinearClassifier):
         is_amount = isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1
         if not (is_amount or shrinkage in (None, "auto")):
             raise ValueError(f"shrinkage must be None, 'auto' or from 0 to 1, got {shrinkage!r}.")
-        classes = _ClassStatistics(X, y, widen(weights))
+        # Without shrinkage, the covariance may be too ill-conditioned for float32.
+        classes = _ClassStatistics(X, y, widen_on_cpu(weights) if shrinkage else widen(weights))
         center = classes.priors @ classes.means
         offsets = classes.means - center
         coefficients = _discriminants(classes, offsets, shrinkage)
@@ -107,7 +210,7 @@ class LDA(LinearClassifier):
 
 
 class _ClassStatistics:
-    """Class statistics of features divided by ``unit``, gathered in blocks of trials."""
+    """Class statistics of features divided by ``unit``, by blocks, in the weights' dtype."""
 
     def __init__(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         self.X, self.y = X, y
@@ -126,7 +229,7 @@ class _ClassStatistics:
         """Indices and their trials less the class's mean; one block if features are more."""
         trials = torch.arange(len(self.y), device=self.y.device) if trials is None else trials
         for rows in trials.split(len(self.X) if self.is_wide else block_length(self.X.shape[1])):
-            yield rows, widen(self.X[rows]).div_(self.unit).sub_(self.means[self.y[rows]])
+            yield rows, self.X[rows].to(self.means).div_(self.unit).sub_(self.means[self.y[rows]])
 
 
 def _discriminants(
@@ -228,8 +331,7 @@ class LogisticRegression(LinearClassifier):
         self.trainable = trainable
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
-        if not (isinstance(self.C, Real) and 0 < self.C < math.inf):
-            raise ValueError(f"C must be positive and finite, got {self.C!r}.")
+        check_positive("C", self.C)
         center = X.mean(0)
         # An offset slows the solver, but tangent vectors have none and are too large to copy.
         if 2 * len(X) * center.square().sum() > torch.linalg.vector_norm(X).square():

@@ -65,20 +65,16 @@ class MDM(DistanceClassifier):
     ['rest']
     """
 
-    _tensors: ClassVar[Mapping[str, Role]] = {"covmeans_": "spd"}
+    _tensors: ClassVar[Mapping[str, Role]] = {**OnManifold._tensors, "covmeans_": "spd"}
     covmeans_: Tensor
-
-    def __init__(self, metric: MetricArgument = "riemann", *, trainable: bool = False) -> None:
-        super().__init__()
-        self.metric = metric
-        self.trainable = trainable
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         resolve(self.metric, "distance")
-        self._store(covmeans_=class_means(X, y, weights, self.metric))
+        means = class_means(self._fit_gains(X, weights), y, weights, self.metric)
+        self._store(covmeans_=self._restored(means))
 
     def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
-        means = self._fitted("covmeans_", X)
+        means, X = self._balanced(self._fitted("covmeans_", X)), self._balanced(X)
         # Online decoding predicts one trial at a time, and must not factor the means for each.
         is_single = can_read(X) and X.shape[:-2] == (1,)
         if is_single and metric_name(self.metric, "distance") == "riemann":
@@ -109,14 +105,17 @@ class KNearestNeighbor(Classifier, OnManifold):
     tensor([1])
     """
 
-    _tensors: ClassVar[Mapping[str, Role]] = {"covariances_": "fixed", "votes_": "fixed"}
+    _tensors: ClassVar[Mapping[str, Role]] = {
+        **OnManifold._tensors,
+        "covariances_": "fixed",
+        "votes_": "fixed",
+    }
     covariances_: Tensor
     votes_: Tensor
 
     def __init__(self, n_neighbors: int = 5, metric: MetricArgument = "riemann") -> None:
-        super().__init__()
+        super().__init__(metric)
         self.n_neighbors = n_neighbors
-        self.metric = metric
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         resolve(self.metric, "distance")
@@ -127,11 +126,13 @@ class KNearestNeighbor(Classifier, OnManifold):
                 f"n_neighbors must be a whole number from 1 to the {len(X)} training trials, "
                 f"got {self.n_neighbors}."
             )
+        self._fit_gains(X, weights)
         self._store(covariances_=X, votes_=torch.nn.functional.one_hot(y) * weights.unsqueeze(-1))
 
     def _neighbors(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The squared distances ``(N, k)`` and votes ``(N, k, classes)`` of the nearest trials."""
-        squared, unit = relative_distances(X, self._fitted("covariances_", X), self.metric)
+        known = self._balanced(self._fitted("covariances_", X))
+        squared, unit = relative_distances(self._balanced(X), known, self.metric)
         nearest = squared.topk(self.n_neighbors, largest=False)
         return nearest.values * unit * unit, self._fitted("votes_", X)[nearest.indices]
 
@@ -167,11 +168,6 @@ class FGDA(Transformer, OnManifold):
     _tensors: ClassVar[Mapping[str, Role]] = {"directions_": "stiefel"}
     directions_: Tensor
     tangent_: TangentSpace
-
-    def __init__(self, metric: MetricArgument = "riemann", *, trainable: bool = False) -> None:
-        super().__init__()
-        self.metric = metric
-        self.trainable = trainable
 
     def _parts(self) -> dict[str, Estimator]:
         return {"tangent_": TangentSpace(self.metric, trainable=self.trainable)}
@@ -217,11 +213,6 @@ class FgMDM(DistanceClassifier):
     fgda_: FGDA
     mdm_: MDM
 
-    def __init__(self, metric: MetricArgument = "riemann", *, trainable: bool = False) -> None:
-        super().__init__()
-        self.metric = metric
-        self.trainable = trainable
-
     def _parts(self) -> dict[str, Estimator]:
         return {
             "fgda_": FGDA(self.metric, trainable=self.trainable),
@@ -231,15 +222,19 @@ class FgMDM(DistanceClassifier):
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         self.fgda_._start_fit(X, self.classes_)
         coordinates = self.fgda_._fit_coordinates(X, y, weights)
-        matrices = self.fgda_._matrices
+        self.mdm_._start_fit(X, self.classes_)
+        self.mdm_._fit_gains(X, weights)
+
+        def matrices(coordinates: Tensor) -> Tensor:
+            return self.mdm_._balanced(self.fgda_._matrices(coordinates))
+
         same_metric = metric_name(self.metric, "mean") == metric_name(self.metric, "map")
         if same_metric and len(self.classes_) == 2:
             # All filtered trials lie on one geodesic, along which the mean is the plain average.
             means = matrices(product(class_weights(y, weights), coordinates))
         else:
             means = mapped_class_means(lambda i: matrices(coordinates[i]), y, weights, self.metric)
-        self.mdm_._start_fit(X, self.classes_)
-        self.mdm_._store(covmeans_=means)
+        self.mdm_._store(covmeans_=self.mdm_._restored(means))
 
     def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
         self._require_fitted()

@@ -1,6 +1,7 @@
 """An estimator's ``metric`` argument, and the means and distances that follow from it."""
 
 from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,13 +10,16 @@ from spdnet._core.blocks import in_blocks
 from spdnet._core.tensors import can_read
 from spdnet.classical._base import Estimator, class_weights
 from spdnet.classical._inputs import InputKind
+from spdnet.classical._state import Role
 from spdnet.geometry import Metric, get_metric
 from spdnet.linalg import mean_eigenvalue, uses_matmul
+from spdnet.signal import unit_gains
 
 #: A name, or as in pyRiemann a name for each use: {"mean": ..., "distance": ..., "map": ...}.
 MetricArgument = str | Mapping[str, str]
 
 _MOST_ELEMENTS = 2**25
+_TYPICAL_TRIALS = 64
 
 
 def metric_name(metric: MetricArgument, use: str) -> str:
@@ -30,19 +34,55 @@ def resolve(metric: MetricArgument, use: str) -> Metric:
     return get_metric(metric_name(metric, use))
 
 
-def input_kind(metric: MetricArgument) -> InputKind:
-    """Only the Euclidean metric is defined for singular matrices."""
-    names = metric.values() if isinstance(metric, Mapping) else [metric]
-    return "definite" if any(get_metric(name).needs_definite for name in names) else "semidefinite"
-
-
 class OnManifold(Estimator):
-    """An estimator on covariances, which must be as definite as its ``metric`` needs."""
+    """An estimator on covariances, which must be as definite as its ``metric`` needs.
 
-    metric: MetricArgument
+    With MEG beside EEG, no root or logarithm can resolve the weaker channels. So where units
+    differ, it works on G X G, with the diagonal of G in ``gains_``; its means stay in X's units.
+    """
+
+    _tensors: ClassVar[Mapping[str, Role]] = {"gains_": "fixed"}
+
+    def __init__(self, metric: MetricArgument = "riemann", *, trainable: bool = False) -> None:
+        super().__init__()
+        self.metric = metric
+        self.trainable = trainable
 
     def _input_kind(self) -> InputKind:
-        return input_kind(self.metric)
+        # Only the Euclidean metric is defined for singular matrices.
+        names = self.metric.values() if isinstance(self.metric, Mapping) else [self.metric]
+        return "definite" if any(get_metric(n).needs_definite for n in names) else "semidefinite"
+
+    def _fit_gains(self, X: Tensor, weights: Tensor) -> Tensor:
+        """Store any gains that X needs, and give X with them."""
+        gains = find_gains(X[typical_trials(weights)].diagonal(dim1=-2, dim2=-1).median(0).values)
+        if gains is not None:
+            self._store(gains_=gains)
+        return self._balanced(X)
+
+    def _balanced(self, X: Tensor) -> Tensor:
+        return with_gains(X, self._buffers.get("gains_"))
+
+    def _restored(self, X: Tensor) -> Tensor:
+        gains = self._buffers.get("gains_")
+        return X if gains is None else with_gains(X, 1 / gains)
+
+
+def typical_trials(weights: Tensor) -> Tensor:
+    """The indices of an even sample of the trials that count."""
+    trials = weights.nonzero()[:, 0]
+    return trials[:: max(len(trials) // _TYPICAL_TRIALS, 1)]
+
+
+def find_gains(power: Tensor) -> Tensor | None:
+    """`unit_gains` for the variances ``(..., channels)``; None if they need none."""
+    gains = unit_gains(power)
+    return None if (gains == 1).all() else gains
+
+
+def with_gains(X: Tensor, gains: Tensor | None) -> Tensor:
+    """The covariances of channels that are multiplied by the gains."""
+    return X if gains is None else X * gains.to(X).unsqueeze(-1) * gains.to(X).unsqueeze(-2)
 
 
 def overall_mean(X: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:

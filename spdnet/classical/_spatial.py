@@ -1,73 +1,124 @@
-"""What CSP and Xdawn share: filters that are solved within the data's own subspace."""
+"""What CSP, SPoC and Xdawn share: filters that are solved within the data's own subspace.
+
+The solves are a few dozen steps on single matrices. They run in NumPy, in float64 on the host,
+where a step costs a fraction of a torch call or of a launch.
+"""
 
 import warnings
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Transformer
-from spdnet.classical._state import Role, precise
+from spdnet.classical._metric import class_means, find_gains, mapped_class_means, with_gains
+from spdnet.classical._state import Role, on_host
 from spdnet.geometry import fix_signs
-from spdnet.linalg import congruence, product
+from spdnet.linalg import congruence, find_faults, mean_eigenvalue, product, refuse, symmetrize
+from spdnet.signal import shrink
 
+SINGULAR_SHRINKAGE = 1e-3
 # Relative to the largest eigenvalue, rounding hides whatever is smaller.
 _LEAST_EIGENVALUE = {torch.float32: 2e-7, torch.float64: 1e-11}
 _MOST_NEGATIVE_EIGENVALUE = -1e-4
 
 
-class Subspace(NamedTuple):
-    """The range of a covariance. A mask, not a slice, since bands may differ in rank."""
+def transposed(X: np.ndarray) -> np.ndarray:
+    return X.swapaxes(-1, -2)
 
-    axes: Tensor
-    whitener: Tensor
-    in_range: Tensor
+
+class Subspace(NamedTuple):
+    """The range of a covariance, once any ``gains`` have brought its channels to one scale.
+
+    Missing axes come first, and are masked rather than cut, since bands may differ in rank.
+    """
+
+    gains: Tensor | None
+    axes: np.ndarray
+    whitener: np.ndarray
+    in_range: np.ndarray
+    rank: int
 
     @classmethod
     def of(cls, covariance: Tensor, subject: str) -> "Subspace":
-        """Find the range of ``(..., n, n)`` in float64, and warn if it is not the whole space."""
-        values, axes = torch.linalg.eigh(precise(covariance))
-        relative = values / values[..., -1:].abs()
-        if not (relative > _MOST_NEGATIVE_EIGENVALUE).all():
+        """Find the range of ``(..., n, n)``, and warn if it is not the whole space."""
+        gains = find_gains(covariance.diagonal(dim1=-2, dim2=-1))
+        values, axes = np.linalg.eigh(on_host(with_gains(covariance, gains)))
+        largest = abs(values[..., -1:])
+        if not (values > _MOST_NEGATIVE_EIGENVALUE * largest).all():
             raise ValueError(
                 f"{subject} needs covariances, but the mean of these matrices has a negative "
                 "eigenvalue. For signals, apply spdnet.signal.covariance first."
             )
         # A negative eigenvalue shows how large the rounding errors are.
-        noise = (-10 * relative[..., :1]).clamp_min(_LEAST_EIGENVALUE[covariance.dtype])
-        in_range = relative > noise
-        subspace = cls(axes, _whitener(values, axes, in_range), in_range)
-        if not in_range.all():
+        noise = np.maximum(-10 * values[..., :1], _LEAST_EIGENVALUE[covariance.dtype] * largest)
+        in_range = values > noise
+        rank = int(in_range.sum(-1).min())
+        if rank < values.shape[-1]:
             warnings.warn(
-                f"The data has rank {subspace.rank} of {values.shape[-1]}, as after average "
-                "referencing, ICA or interpolation, or with channels that are flat or in far "
-                f"smaller units than the others: {subject} is solved in its subspace.",
+                f"The data has rank {rank} of {values.shape[-1]}, as after average referencing, "
+                f"ICA or interpolation, or with flat channels: {subject} is solved in its "
+                "subspace.",
                 stacklevel=5,
             )
-        return subspace
+        whitener = axes / np.sqrt(np.where(in_range, values, np.inf))[..., None, :]
+        return cls(gains, axes, whitener, in_range, rank)
 
-    @property
-    def rank(self) -> int:
-        return int(self.in_range.sum(-1).amin())
-
-    def whiten(self, covariances: Tensor, padding: float) -> Tensor:
+    def whiten(self, covariances: Tensor, padding: float = 1) -> np.ndarray:
         """The whitened covariances, with ``padding`` as the eigenvalue of each missing axis."""
-        missing = padding * (~self.in_range).to(self.axes).diag_embed()
-        return congruence(precise(covariances), self.whitener) + missing
+        balanced = on_host(with_gains(covariances, self.gains))
+        return self._padded(transposed(self.whitener) @ balanced @ self.whitener, padding)
 
-    def whitening(self, shrunk: Tensor) -> "Subspace":
-        """The same range, whitened by a shrunk version of the covariance, which has its axes."""
-        values = congruence(precise(shrunk), self.axes).diagonal(dim1=-2, dim2=-1)
-        return self._replace(whitener=_whitener(values, self.axes, self.in_range))
+    def _padded(self, white: np.ndarray, padding: float) -> np.ndarray:
+        n = white.shape[-1]
+        return white if self.rank == n else white + padding * np.eye(n) * ~self.in_range[..., None]
 
-    def complement(self) -> Tensor:
-        """The projector onto the missing axes."""
-        return (self.axes * ~self.in_range.unsqueeze(-2)) @ self.axes.mT
+    def whitening(self, covariance: Tensor) -> "Subspace":
+        """The same range, whitened by another covariance."""
+        values, axes = np.linalg.eigh(self.whiten(covariance))
+        inverse_root = axes / np.sqrt(values)[..., None, :] @ transposed(axes)
+        return self._replace(whitener=self.whitener @ inverse_root)
 
+    def diagonalize(self, matrices: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The ascending generalized eigenvalues, and filters in columns: zero for missing axes."""
+        white = self.whiten(matrices, 0)
+        # Below every real eigenvalue, the missing axes stay first and cannot mix with a real one.
+        values, vectors = np.linalg.eigh(self._padded(white, -1 - 2 * np.linalg.norm(white)))
+        return values, self.whitener @ vectors * self.in_range[..., None, :]
 
-def _whitener(values: Tensor, axes: Tensor, in_range: Tensor) -> Tensor:
-    return axes * torch.where(in_range, values.rsqrt(), 0).unsqueeze(-2)
+    def curved_means(
+        self, X: Tensor, y: Tensor, weights: Tensor, metric: str, subject: str
+    ) -> Tensor:
+        """Class means under a metric that needs definite matrices, of matrices that need not be."""
+        X = with_gains(X, self.gains)
+        complement = X.new_tensor(self.axes * ~self.in_range[..., None, :] @ transposed(self.axes))
+
+        def fill(block: Tensor) -> Tensor:
+            return block + mean_eigenvalue(block)[..., None, None] * complement
+
+        def repaired(trials: Tensor) -> Tensor:
+            return shrink(fill(X[trials]), singular[trials].to(X) * SINGULAR_SHRINKAGE)
+
+        is_full_rank = self.rank == X.shape[-1]
+        faults = find_faults(X) if is_full_rank else in_blocks(lambda x: find_faults(fill(x)), X)
+        singular = faults > 0
+        if singular.any():
+            trials = torch.arange(len(X), device=X.device)
+            refuse(X, in_blocks(lambda i: find_faults(repaired(i)), trials, X[0].numel()) > 0)
+            warnings.warn(
+                f"{int(singular.sum())} matrices are singular (first in trial "
+                f"{int(singular.nonzero()[0, 0])}), as with fewer samples than channels: {subject} "
+                f"shrinks them by {SINGULAR_SHRINKAGE} to take their {metric!r} mean.",
+                stacklevel=5,
+            )
+        if is_full_rank and not singular.any():
+            means = class_means(X, y, weights, metric)
+        else:
+            means = mapped_class_means(repaired, y, weights, metric)
+        return means if self.gains is None else with_gains(means, 1 / self.gains)
 
 
 class SpatialFilters(Transformer):
@@ -87,15 +138,35 @@ class SpatialFilters(Transformer):
     mixing_: Tensor
     rotation_: Tensor
 
-    def _store_filters(self, basis: Tensor, count: int, like: Tensor) -> None:
-        """Keep filters given as rows ``(..., n, n)``, best first."""
-        basis = fix_signs(basis.mT).mT
-        rotation = torch.eye(basis.shape[-1], count).to(like).expand(*basis.shape[:-2], -1, -1)
-        mixing = torch.linalg.pinv(basis).mT
-        self._store(basis_=basis.to(like), mixing_=mixing.to(like), rotation_=rotation)
+    def _store_filters(
+        self, filters: np.ndarray, count: int, subspace: Subspace, like: Tensor
+    ) -> None:
+        """Keep the subspace's filters, given in columns ``(..., n, n)`` with the best first."""
+        n = filters.shape[-1]
+        gains = 1 if subspace.gains is None else on_host(subspace.gains)[..., None]
+        filters = fix_signs(torch.from_numpy(filters * gains)).numpy()
+        inverse = (np.linalg.inv if subspace.rank == n else np.linalg.pinv)(filters / gains)
+        rotation = np.zeros((*filters.shape[:-2], 1, 1)) + np.eye(n, min(count, subspace.rank))
+        self._store_arrays(
+            like,
+            basis_=transposed(filters),
+            mixing_=transposed(transposed(inverse) / gains),
+            rotation_=rotation,
+        )
 
     def _filters(self, like: Tensor) -> Tensor:
         return product(self._fitted("rotation_", like).mT, self._fitted("basis_", like))
 
     def _patterns(self, like: Tensor) -> Tensor:
         return product(self._fitted("rotation_", like).mT, self._fitted("mixing_", like))
+
+
+def filter_covariances(X: Tensor, filters: Tensor, log: bool) -> Tensor:
+    """Through filters in rows: log-variances ``(N, features)``, or else the filtered matrices."""
+    if not log:
+        return symmetrize(congruence(X, filters.mT))
+    variances = (product(X, filters.mT) * filters.mT).sum(-2)
+    # A singular trial's variance may round to zero or below: floor it at the rounding error.
+    size = (X.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) * filters * filters).sum(-1).detach()
+    eps = torch.finfo(X.dtype).eps
+    return torch.maximum(variances, size.clamp_min(eps) * eps).log().flatten(1)

@@ -10,18 +10,27 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from spdnet._core.devices import supported
+from spdnet.nn import ManifoldModule, spd_parameter, stiefel_parameter
 
 Role = Literal["fixed", "euclidean", "spd", "stiefel"]
 
 _LABELS = ("classes_", "domains_")
+# What the fit learnt of its input's form, as plain JSON. Each has a default on the class.
+_FORM = ("ch_names_", "sfreq_", "_was_flattened", "_has_target_axis")
+# Tensors that a fitted estimator may be without; its extra state lists those that it has.
+_OPTIONAL = ("gains_", "feature_patterns_")
 
 
-class FittedModule(nn.Module):
+class FittedModule(ManifoldModule):
     """Keeps fitted tensors as buffers or, if ``trainable``, as parameters on their manifolds."""
 
     #: The fitted tensors by name, each with the space in which it is fine-tuned.
     _tensors: ClassVar[Mapping[str, Role]] = {}
     trainable: bool = False
+    ch_names_: tuple[str, ...] | None = None
+    sfreq_: float | None = None
+    _was_flattened = False
+    _has_target_axis = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -39,7 +48,7 @@ class FittedModule(nn.Module):
             part._unfitted_device = self._unfitted_device
         self._buffers, self._parameters, self._modules = {}, {}, dict(parts)
         self._trial_shape = None
-        for name in _LABELS:
+        for name in _LABELS + _FORM:
             self.__dict__.pop(name, None)
 
     def _store(self, **tensors: Tensor) -> None:
@@ -48,7 +57,10 @@ class FittedModule(nn.Module):
             if self.trainable and role != "fixed":
                 self.register_parameter(name, _parameter(tensor.clone(), role))
             else:
-                self.register_buffer(name, tensor)
+                self._buffers[name] = tensor
+
+    def _store_arrays(self, like: Tensor, **arrays: np.ndarray) -> None:
+        self._store(**{name: torch.from_numpy(array).to(like) for name, array in arrays.items()})
 
     def _fitted(self, name: str, like: Tensor) -> Tensor:
         """A fitted tensor, in the dtype and on the device of the input."""
@@ -66,10 +78,8 @@ class FittedModule(nn.Module):
         for tensor in (*self._buffers.values(), *self._parameters.values()):
             if tensor is not None:
                 return tensor.device
-        for part in self._modules.values():
-            if isinstance(part, FittedModule):
-                return part._device()
-        return self._unfitted_device
+        parts = (part for part in self.modules() if isinstance(part, FittedModule))
+        return next((part._device() for part in parts if part is not self), self._unfitted_device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Before the fit there is no tensor that could remember a call of .to(device).
@@ -77,9 +87,12 @@ class FittedModule(nn.Module):
         return super()._apply(fn, recurse)
 
     def get_extra_state(self) -> Tensor:
-        """The input shape and the labels, as JSON in bytes: safetensors holds only tensors."""
+        """The input's form and the labels, as JSON in bytes: safetensors holds only tensors."""
         facts: dict[str, Any] = {"trial_shape": self._trial_shape}
         facts |= {name: _pack(self.__dict__[name]) for name in _LABELS if name in self.__dict__}
+        facts |= {name: getattr(self, name) for name in _FORM if getattr(self, name)}
+        if optional := [name for name in _OPTIONAL if name in self._buffers]:
+            facts["optional"] = optional
         return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -87,26 +100,32 @@ class FittedModule(nn.Module):
         shape = facts["trial_shape"]
         self._trial_shape = None if shape is None else tuple(shape)
         self.__dict__.update({name: _unpack(**facts[name]) for name in _LABELS if name in facts})
+        for name in _FORM:
+            value = facts.get(name, getattr(FittedModule, name))
+            self.__dict__[name] = tuple(value) if isinstance(value, list) else value
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        facts = state_dict.get(prefix + "_extra_state")
-        if facts is not None and json.loads(bytes(facts.tolist()))["trial_shape"] is None:
+        state = state_dict.get(prefix + "_extra_state")
+        facts = None if state is None else json.loads(bytes(state.tolist()))
+        if facts is not None and facts["trial_shape"] is None:
             self._reset()
             self._modules = {}
         elif facts is not None:
-            self._make_room(state_dict, prefix)
+            self._make_room(state_dict, prefix, facts.get("optional", []))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _make_room(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+    def _make_room(self, state_dict: dict[str, Tensor], prefix: str, optional: list[str]) -> None:
         """Create the tensors that torch copies into; it reports those missing from the state."""
         if self._trial_shape is None:
             self._reset()
         device = self._device()
         for name in self._tensors:
             current, saved = getattr(self, name, None), state_dict.get(prefix + name)
-            if saved is None:
+            if name in _OPTIONAL and name not in optional:
+                self._buffers.pop(name, None)
+            elif saved is None:
                 if current is None:
                     self.register_buffer(name, torch.empty(0, device=device))
             # An optimizer may hold a parameter, whereas a buffer may share the user's array.
@@ -122,12 +141,18 @@ def precise(X: Tensor) -> Tensor:
     return (X.cpu() if X.device.type == "mps" else X).double()
 
 
+def widen_on_cpu(X: Tensor) -> Tensor:
+    """The bulk of a fit's data: in float64 on a CPU, but as it is on a GPU, where that is slow."""
+    return X.double() if X.is_cpu else X
+
+
+def on_host(X: Tensor) -> np.ndarray:
+    return X.numpy(force=True).astype(np.float64, copy=False)
+
+
 def _parameter(tensor: Tensor, role: Role) -> nn.Parameter:
     if role == "euclidean":
         return nn.Parameter(tensor)
-    # geoopt is slow to import, and only fine-tuning needs it.
-    from spdnet.nn import spd_parameter, stiefel_parameter
-
     return spd_parameter(tensor) if role == "spd" else stiefel_parameter(tensor)
 
 

@@ -1,14 +1,23 @@
-"""The tangent space at a mean, and the linear classifier in it."""
+"""The tangent space at a mean, and the linear decoders in it."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
-from spdnet.classical._base import Classifier, Estimator, Transformer
+from spdnet._core.inputs import holds_covariances
+from spdnet.classical._base import Classifier, Estimator, Regressor, Transformer
 from spdnet.classical._inputs import check_shape, check_values
-from spdnet.classical._linear import LogisticRegression
+from spdnet.classical._linear import (
+    Coefficients,
+    LogisticRegression,
+    Penalties,
+    Ridge,
+    WithLinearHead,
+)
 from spdnet.classical._metric import (
     MetricArgument,
     OnManifold,
@@ -19,7 +28,7 @@ from spdnet.classical._metric import (
     resolve,
 )
 from spdnet.classical._state import Role
-from spdnet.linalg import mean_eigenvalue
+from spdnet.linalg import mean_eigenvalue, product, symmetrize
 
 
 class TangentSpace(Transformer, OnManifold):
@@ -43,7 +52,7 @@ class TangentSpace(Transformer, OnManifold):
     torch.Size([2, 6])
     """
 
-    _tensors: ClassVar[Mapping[str, Role]] = {"reference_": "spd"}
+    _tensors: ClassVar[Mapping[str, Role]] = {**OnManifold._tensors, "reference_": "spd"}
     reference_: Tensor
 
     def __init__(
@@ -53,10 +62,8 @@ class TangentSpace(Transformer, OnManifold):
         *,
         trainable: bool = False,
     ) -> None:
-        super().__init__()
-        self.metric = metric
+        super().__init__(metric, trainable=trainable)
         self.reference = reference
-        self.trainable = trainable
 
     def _is_supervised(self) -> bool:
         return isinstance(self.reference, str) and self.reference == "class_means"
@@ -65,16 +72,20 @@ class TangentSpace(Transformer, OnManifold):
         if not isinstance(self.reference, str) or self.reference not in ("mean", "class_means"):
             raise ValueError(f"reference must be 'mean' or 'class_means', got {self.reference!r}.")
         resolve(self.metric, "map")
+        X = self._fit_gains(X, weights)
         if self._is_supervised():
             X = class_means(X, y, weights, self.metric)
             weights = X.new_ones(len(X))
-        self._store(reference_=overall_mean(X, weights, self.metric))
+        self._store(reference_=self._restored(overall_mean(X, weights, self.metric)))
 
     def forward(self, X: Tensor) -> Tensor:
         return self._vectors(X).flatten(1)
 
+    def _reference(self, like: Tensor) -> Tensor:
+        return self._balanced(self._fitted("reference_", like))
+
     def _vectors(self, X: Tensor) -> Tensor:
-        metric, reference = resolve(self.metric, "map"), self._fitted("reference_", X)
+        metric, reference, X = resolve(self.metric, "map"), self._reference(X), self._balanced(X)
         if metric_name(self.metric, "map") != "riemann":
             return metric.to_tangent(X, reference)
         return metric.to_tangent(X, reference, kept_frame(self, metric.tangent_frame, reference))
@@ -83,14 +94,24 @@ class TangentSpace(Transformer, OnManifold):
         """The vectors relative to the reference's scale, as whitened ones already are."""
         vectors = self._vectors(X)
         if metric_name(self.metric, "map") != "riemann":
-            vectors = vectors / mean_eigenvalue(self._fitted("reference_", X)).unsqueeze(-1)
+            vectors = vectors / mean_eigenvalue(self._reference(X)).unsqueeze(-1)
         return vectors.flatten(1)
 
+    def _kernel_features(self, X: Tensor) -> Tensor:
+        """Unitless vectors whose products are the metric's inner products at the reference."""
+        name = metric_name(self.metric, "map")
+        if name == "riemann":
+            return self(X)
+        reference = self._reference(X)
+        scale = mean_eigenvalue(reference)[..., None, None]
+        features = resolve(name, "map").coordinates(self._balanced(X) / scale, reference / scale)
+        return features.flatten(1)
+
     def _matrices(self, vectors: Tensor) -> Tensor:
-        reference = self._fitted("reference_", vectors)
+        reference = self._reference(vectors)
         n = reference.shape[-1]
         vectors = vectors.unflatten(-1, (*reference.shape[:-2], n * (n + 1) // 2))
-        return resolve(self.metric, "map").from_tangent(vectors, reference)
+        return self._restored(resolve(self.metric, "map").from_tangent(vectors, reference))
 
     def inverse_transform(self, X: Any) -> Any:
         """The matrices whose tangent vectors are X.
@@ -111,7 +132,69 @@ class TangentSpace(Transformer, OnManifold):
         return self._run(self._matrices, X, vectors)
 
 
-class TangentClassifier(Classifier, OnManifold):
+class _TangentDecoder(WithLinearHead, OnManifold):
+    """A linear model in the tangent space, with what MNE's get_coef and LinearModel ask of it."""
+
+    _tensors: ClassVar[Mapping[str, Role]] = {"feature_patterns_": "fixed"}
+    tangent_: TangentSpace
+    feature_patterns_: Tensor
+
+    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
+        self._fit_part(self.tangent_, X, y, weights)
+        vectors = in_blocks(self.tangent_._unitless, X)
+        self._fit_part(self.head_, vectors, y, weights)
+        # The features' covariance times the filters, without that large matrix.
+        shares = weights / weights.sum()
+        outputs = product(self.filters_.reshape(-1, vectors.shape[1]), vectors.mT)
+        outputs = (outputs - (outputs * shares).sum(-1, keepdim=True)) * shares
+        patterns = product(outputs, vectors) / (1 - shares.square().sum())
+        self._store(feature_patterns_=patterns.reshape(self.filters_.shape))
+
+    def forward(self, X: Tensor) -> Tensor:
+        self._require_fitted()
+        return self.head_(self.tangent_._unitless(X))
+
+    @property
+    def filters_(self) -> Tensor:
+        """The weights on the tangent vector; as in MNE, a vector for a single output."""
+        return self.head_.coef_.squeeze(0) if self.head_.coef_.ndim == 2 else self.head_.coef_
+
+    @property
+    def patterns_(self) -> Tensor:
+        """The training vectors' covariance times ``filters_`` (Haufe et al., 2014)."""
+        return self.feature_patterns_
+
+    @property
+    def coef_(self) -> Tensor:
+        return self._slopes().as_subclass(Coefficients) if self._was_flattened else self.head_.coef_
+
+    @property
+    def intercept_(self) -> Tensor:
+        if not self._was_flattened:
+            return self.head_.intercept_
+        return self.head_.intercept_ - self._slopes() @ self.tangent_.reference_.flatten()
+
+    def _slopes(self) -> Tensor:
+        """The outputs' gradients in the entries of a covariance, at the reference."""
+        reference = self.tangent_.reference_.detach()
+        slopes = torch.autograd.functional.jacobian(lambda X: self(X[None])[0], reference)
+        return self.head_._as_outputs(symmetrize(slopes).flatten(1))
+
+    def _as_tensor(self, X: Any) -> Tensor:
+        # LinearModel takes only tables, so covariances reach it through a Vectorizer.
+        tensor = super()._as_tensor(X)
+        n = math.isqrt(tensor.shape[1]) if tensor.ndim == 2 else 0
+        if n > 1 and n * n == tensor.shape[1] and holds_covariances(tensor.unflatten(1, (n, n))):
+            return tensor.unflatten(1, (n, n))
+        return tensor
+
+    def _check_training(self, X: Any) -> Tensor:
+        checked = super()._check_training(X)
+        self.__dict__["_training_form"]["_was_flattened"] = getattr(X, "ndim", None) == 2
+        return checked
+
+
+class TangentClassifier(Classifier, _TangentDecoder):
     """`TangentSpace` and a logistic regression, on covariances ``(N, ..., n, n)``.
 
     This is the decoder of Barachant et al. (2012). Vectors that carry the data's units are divided
@@ -126,14 +209,14 @@ class TangentClassifier(Classifier, OnManifold):
     Attributes:
         classes_: The labels, sorted.
         tangent_: The fitted `TangentSpace`.
-        head_: The logistic regression, with ``coef_`` and ``intercept_``.
+        coef_, intercept_: The logistic regression on the tangent vectors.
+        filters_, patterns_: Its weights and their patterns, as MNE's ``get_coef`` asks for them.
 
     >>> X = torch.tensor([1.0, 2.0, 8.0, 16.0]).reshape(4, 1, 1) * torch.eye(3)
     >>> TangentClassifier().fit(X, [0, 0, 1, 1]).predict(X)
     tensor([0, 0, 1, 1])
     """
 
-    tangent_: TangentSpace
     head_: LogisticRegression
 
     def __init__(
@@ -144,11 +227,9 @@ class TangentClassifier(Classifier, OnManifold):
         *,
         trainable: bool = False,
     ) -> None:
-        super().__init__()
-        self.metric = metric
+        super().__init__(metric, trainable=trainable)
         self.reference = reference
         self.C = C
-        self.trainable = trainable
 
     def _parts(self) -> dict[str, Estimator]:
         return {
@@ -156,10 +237,53 @@ class TangentClassifier(Classifier, OnManifold):
             "head_": LogisticRegression(self.C, trainable=self.trainable),
         }
 
-    def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
-        self._fit_part(self.tangent_, X, y, weights)
-        self._fit_part(self.head_, in_blocks(self.tangent_._unitless, X), y, weights)
 
-    def forward(self, X: Tensor) -> Tensor:
-        self._require_fitted()
-        return self.head_(self.tangent_._unitless(X))
+class TangentRegressor(Regressor, _TangentDecoder):
+    """`TangentSpace` and a ridge regression, on covariances ``(N, ..., n, n)``.
+
+    It is exact for a target that is linear in the log power of mixed sources (Sabbagh et al.,
+    2020). Each target gets the penalty α ‖w‖² with the least leave-one-out error, by generalized
+    cross-validation.
+
+    Args:
+        metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
+        alpha: The penalty, or a list of candidates. By default they run from 1e-9 to 100 times
+            the tangent vectors' sum of squares.
+        trainable: Whether the fit becomes the start of parameters, for fine-tuning.
+
+    Attributes:
+        alpha_: The penalty of each target, ``(targets,)``.
+        coef_, intercept_: The linear model on the tangent vectors.
+        filters_, patterns_: Its weights and their patterns, as MNE's ``get_coef`` asks for them.
+        tangent_: The fitted `TangentSpace`.
+
+    >>> X = torch.tensor([1.0, 2.0, 4.0, 8.0]).reshape(4, 1, 1) * torch.eye(2)
+    >>> TangentRegressor().fit(X, [0, 1, 2, 3]).predict(32 * torch.eye(2)[None]).round(decimals=3)
+    tensor([5.])
+    """
+
+    head_: Ridge
+
+    def __init__(
+        self,
+        metric: MetricArgument = "riemann",
+        alpha: Penalties = None,
+        *,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(metric, trainable=trainable)
+        self.alpha = alpha
+
+    @property
+    def alpha_(self) -> Tensor:
+        return self.head_.alpha_
+
+    @property
+    def n_targets_(self) -> int:
+        return self.head_.n_targets_
+
+    def _parts(self) -> dict[str, Estimator]:
+        return {
+            "tangent_": TangentSpace(self.metric, trainable=self.trainable),
+            "head_": Ridge(self.alpha, trainable=self.trainable),
+        }

@@ -1,17 +1,16 @@
 """Xdawn: spatial filters that bring out an evoked response, and the decoder built on them."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, ClassVar
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet._core.devices import widen
 from spdnet.classical._base import Classifier, Estimator, Transformer
 from spdnet.classical._erp import average_responses
-from spdnet.classical._inputs import check_values
+from spdnet.classical._inputs import check_count, check_values
 from spdnet.classical._metric import MetricArgument
 from spdnet.classical._spatial import SpatialFilters, Subspace
 from spdnet.classical._state import Role
@@ -75,8 +74,7 @@ class Xdawn(SpatialFilters):
         return product(self._filters(like), self._fitted("responses_", like)).flatten(-3, -2)
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
-        if not isinstance(self.n_filters, Integral) or self.n_filters < 1:
-            raise ValueError(f"n_filters must be a positive whole number, got {self.n_filters!r}.")
+        check_count("n_filters", self.n_filters)
         responses = average_responses(X, y, weights, self.classes_, self.classes)
         trials = X if weights.all() else X[weights > 0]
         signal = trials.movedim(0, -2).flatten(-2).unsqueeze(-3)
@@ -84,11 +82,9 @@ class Xdawn(SpatialFilters):
         if self.estimator != "scm":
             # Shrinkage hides the missing axes, and the best filter would be one that gives zero.
             subspace = subspace.whitening(covariance(signal, self.estimator))
-        evoked = subspace.whiten(covariance(widen(responses), self.estimator), padding=-1)
-        values, vectors = torch.linalg.eigh(evoked)
-        basis = (subspace.whitener @ vectors * (values > -0.5).unsqueeze(-2)).mT.flip(-2)
-        basis = torch.nn.functional.normalize(basis, dim=-1, eps=torch.finfo(basis.dtype).tiny)
-        self._store_filters(basis, min(int(self.n_filters), subspace.rank), X)
+        filters = subspace.diagonalize(covariance(widen(responses), self.estimator))[1][..., ::-1]
+        filters = filters / np.linalg.norm(filters, axis=-2, keepdims=True).clip(1e-300)
+        self._store_filters(filters, int(self.n_filters), subspace, X)
         self._store(responses_=responses)
 
     def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
@@ -167,7 +163,8 @@ class XdawnClassifier(Classifier):
     Attributes:
         classes_: The labels, sorted.
         covariances_: The fitted `XdawnCovariances`.
-        classifier_: The fitted `TangentClassifier`.
+        classifier_: The fitted `TangentClassifier`, whose ``coef_``, ``intercept_``, ``filters_``
+            and ``patterns_`` show here too.
 
     >>> X, y = torch.randn(6, 8, 50), [0, 0, 0, 1, 1, 1]
     >>> XdawnClassifier(n_filters=2).fit(X, y).predict_proba(X).shape
@@ -213,3 +210,19 @@ class XdawnClassifier(Classifier):
     def forward(self, X: Tensor) -> Tensor:
         self._require_fitted()
         return self.classifier_(self.covariances_(X))
+
+    @property
+    def coef_(self) -> Tensor:
+        return self.classifier_.coef_
+
+    @property
+    def intercept_(self) -> Tensor:
+        return self.classifier_.intercept_
+
+    @property
+    def filters_(self) -> Tensor:
+        return self.classifier_.filters_
+
+    @property
+    def patterns_(self) -> Tensor:
+        return self.classifier_.patterns_

@@ -10,8 +10,9 @@ import pytest
 import safetensors.torch
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import get_tags
 
 from spdnet import classical
 from spdnet.linalg import backend
@@ -27,6 +28,16 @@ ON_MATRICES = {
     "csp": classical.CSP(3),
     "csp_matrices": classical.CSP(3, log=False),
     "csp_plus_plus": classical.CSPClassifier(0.99, "riemann"),
+    "svc": classical.SVC(tol=1e-7),
+    "svc_rbf": classical.SVC(kernel="rbf", tol=1e-7),
+    "tangent_regressor": classical.TangentRegressor(),
+    "spoc": classical.SPoC(2),
+    "spoc_regressor": classical.SPoCRegressor(2),
+    "svr": classical.SVR(tol=1e-7),
+    "potato": classical.Potato(),
+    "potato_field": classical.PotatoField(),
+    "procrustes": classical.Procrustes(dispersion=2.0),
+    "selection": classical.ElectrodeSelection(3),
     "recenter": classical.Recenter(),
     "shrinkage": classical.Shrinkage(),
     "eigenspace": classical.CommonEigenspace(recenter=True),
@@ -49,9 +60,10 @@ ESTIMATORS = ON_MATRICES | ON_TRIALS | {"lda": classical.LDA("auto")}
 STATELESS = ["shrinkage", "covariances", "blocks", "delays"]
 # Tracing takes time: MDM, LDA and the like are traced as parts of these.
 COMPILED = ["fgmdm", "knn", "tangent", "csp_plus_plus", "csp_matrices", "xdawn_classifier"]
-COMPILED += ["recenter", "erp", *STATELESS]
+COMPILED += ["svc_rbf", "spoc_regressor", "potato_field", "procrustes", "selection", "erp"]
+COMPILED += STATELESS
 CLASSIFIERS = [name for name, estimator in ESTIMATORS.items() if is_classifier(estimator)]
-TRAINABLE = [name for name in CLASSIFIERS if name != "knn"]
+TRAINABLE = [name for name in CLASSIFIERS if "trainable" in ESTIMATORS[name].get_params()]
 
 
 def only(names):
@@ -60,14 +72,24 @@ def only(names):
 
 @pytest.fixture(params=ESTIMATORS)
 def case(request, simulate):
-    """A fresh estimator, its kind of input, and three classes of text labels."""
+    """A fresh estimator, its kind of input, and three classes of text labels or what it takes."""
     trials, covariances, y = simulate(3)
     X = trials if request.param in ON_TRIALS else covariances
     X = X[:, 0] if request.param == "lda" else X
-    return clone(ESTIMATORS[request.param]), X, np.array(["left", "right", "füße"])[y]
+    model, labels = clone(ESTIMATORS[request.param]), np.array(["left", "right", "füße"])[y]
+    if get_tags(model).target_tags.multi_output:
+        labels = y + np.linspace(0, 1, len(y))
+    return model, X, np.ones_like(y) if "potato" in request.param else labels
+
+
+def other_labels(y):
+    """For a fit on the first 20 trials, that has nothing in common with a fit on y."""
+    return y[:20] == "left" if y.dtype.kind == "U" else y[20:0:-1]
 
 
 def output(model, X):
+    if is_regressor(model):
+        return model.predict(X)
     return model.predict_proba(X) if is_classifier(model) else model.transform(X)
 
 
@@ -116,7 +138,7 @@ def test_copies_and_saved_states_give_the_same_output(case):
     model, X, y = case
     expected = output(model.fit(X, y), X)
     stored = safetensors.torch.save(model.state_dict())
-    fresh, refitted = clone(model), clone(model).fit(X[:20], y[:20] == "left")
+    fresh, refitted = clone(model), clone(model).fit(X[:20], other_labels(y))
     for other in (fresh, refitted):
         other.load_state_dict(safetensors.torch.load(stored))
     for other in (fresh, refitted, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
@@ -129,10 +151,11 @@ def test_copies_and_saved_states_give_the_same_output(case):
 def test_refitting_forgets_and_a_failed_fit_does_not(case):
     model, X, y = case
     expected = output(clone(model).fit(X, y), X)
-    model.fit(2 * X[:20], y[:20] == "left").fit(X, y)
+    model.fit(2 * X[:20], other_labels(y)).fit(X, y)
     assert_array_equal(output(model, X), expected)
     settings = model.get_params()
     checked = {"metric", "estimator", "shrinkage", "n_filters", "C", "subsample", "rank"}
+    checked.add("dispersion")
     broken = dict.fromkeys(checked & {*settings}, -1)
     with pytest.raises(ValueError, match="-1"):
         model.set_params(**broken).fit(X[:20], y[:20])
@@ -182,13 +205,13 @@ def test_a_bad_trial_is_named(case, value, cause):
             call()
 
 
-# A quantizer takes the axis after the trials for windows.
-@only([name for name in (*ON_MATRICES, *ON_TRIALS) if "quantizer" not in name])
+# A quantizer takes the axis after the trials for windows; the others judge all bands together.
+@only(sorted({*ON_MATRICES, *ON_TRIALS} - {"quantizer", "full_quantizer", "potato", "selection"}))
 def test_bands_are_a_leading_axis(case):
     model, X, y = case
     banded = np.stack([X, 2 * X[::-1]], axis=1)
     result = output(model.fit(banded, y), banded)
-    if is_classifier(model):
+    if is_classifier(model) or is_regressor(model):
         assert model.score(banded, y) >= clone(model).fit(X, y).score(X, y) - 0.1
         return
     by_band = np.stack([clone(model).fit_transform(banded[:, b], y) for b in range(2)], axis=1)
