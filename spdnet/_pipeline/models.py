@@ -111,6 +111,7 @@ MODELS = {
     "mdm": Model("classical.MDM"),
     "fgmdm": Model("classical.FgMDM"),
     "tangent": Model("classical.TangentClassifier", regressor="classical.TangentRegressor"),
+    "svc": Model("classical.SVC", regressor="classical.SVR"),
     "csp": _CSP,
     "csp_plus": _CSP,
     "csp_plus_plus": _CSP,
