@@ -100,7 +100,9 @@ MODELS = {
     "spdnet_bn": _SPDNET,
     "tensor_cspnet": _network("TensorCSPNet", "windows, bands", "n_windows", "n_bands"),
     "graph_cspnet": _network("GraphCSPNet", "nodes", "nodes", initializes=True),
-    "tsmnet": _network("TSMNet", "signals", "n_domains", adapts=True, takes_domain=True),
+    "tsmnet": _network(
+        "TSMNet", "signals", "n_domains", adapts=True, initializes=True, takes_domain=True
+    ),
     "eegspdnet": _network("EEGSPDNet", "signals", initializes=True),
     "green": _network("Green", "signals", "sfreq", initializes=True),
     "matt": _network("MAtt", "signals", initializes=True),
