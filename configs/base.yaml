@@ -6,6 +6,7 @@ adapt: false  # true lets the model use the unlabelled trials of each test sessi
 preprocessing:
   passband: null       # what recordings are filtered to if data.band=auto; null is the paradigm's
   bands: null          # [[8,12],[12,30]] in Hz; bank (4 Hz bands from 4 to 40); stimuli (SSVEP);
+                       # rhythms (six overlapping bands from 6 to 28);
                        # auto: the passband, for trials that were not filtered as they were read
   frequencies: null    # of the stimuli; null reads them from the class names
   harmonics: 1         # multiples of each stimulus frequency

@@ -20,6 +20,8 @@ from spdnet.signal import unit_gains
 _FREQUENCY = re.compile(r"\D*?(\d+(?:\.\d+)?)\s*(?:hz)?", re.IGNORECASE)
 # Lower numbers are event codes: nobody flickers a target so slowly.
 _LOWEST_STIMULUS = 5
+# Mu and beta. The bands overlap, so that no subject's rhythm falls on an edge.
+_RHYTHMS = ((6.0, 10.0), (8.0, 12.0), (10.0, 14.0), (14.0, 20.0), (18.0, 24.0), (22.0, 28.0))
 _FEWEST_IN_MEMORY = 32
 
 
@@ -144,13 +146,15 @@ def choose_bands(options: InputSettings, trials: Trials) -> list[list[float]] | 
     nyquist = trials.sfreq / 2
     if choice == "bank":
         bands = [[float(low), low + 4.0] for low in range(4, min(40, math.ceil(nyquist) - 4), 4)]
+    elif choice == "rhythms":
+        bands = [[low, high] for low, high in _RHYTHMS if high < nyquist]
     elif choice == "stimuli":
         half, orders = options.bandwidth / 2, range(1, options.harmonics + 1)
         centres = {k * stimulus for stimulus in _stimuli(options, trials) for k in orders}
         bands = [[f - half, f + half] for f in sorted(centres) if f + half < nyquist]
     else:
         bands = _numbers(
-            choice, "bands", "auto, bank, stimuli or pairs such as [[8,12],[12,30]]", 2
+            choice, "bands", "auto, bank, rhythms, stimuli or pairs such as [[8,12],[12,30]]", 2
         )
     if not bands:
         raise ValueError(f"No band lies below {nyquist:g} Hz, half the sampling rate.")
