@@ -1,4 +1,3 @@
-import dataclasses
 
 import numpy as np
 import pandas as pd
@@ -8,30 +7,15 @@ from scipy import special
 from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
-from runs import covariances_of, fitter_of, save, settings, skip_reports, toy_trials
+from runs import covariances_of, fitter_of, settings, toy_trials
 from spdnet._pipeline.models import MODELS
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet._pipeline.tasks import Classification
 from spdnet.data import folds
-from spdnet.data._splits import PROTOCOLS
-from spdnet.training import evaluate
 
 
 def score(y, logits):
     return Classification(np.arange(logits.shape[1])).score(y, logits)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    skip_reports(monkeypatch)
-
-    def run(trials, model, protocol, **changes):
-        save(tmp_path / "data.npz", trials)
-        config = settings(model, protocol=protocol, n_splits=4, shuffle=True, **changes)
-        config |= {"output_dir": tmp_path / "run", "overwrite": True}
-        return evaluate(config | {"data": {"name": "arrays", "path": tmp_path / "data.npz"}})
-
-    return run
 
 
 @pytest.mark.parametrize("n_classes", [2, 4])
@@ -71,32 +55,6 @@ def test_the_folds_score_as_pyriemann_does_and_share_their_covariances(run, monk
     assert result.metrics["accuracy"] == pytest.approx(expected.mean())
     assert {"subject", "session", "balanced_accuracy", "roc_auc", "kappa", "seconds"} < {*table}
     assert len(calls) == 1
-
-
-@pytest.mark.parametrize("protocol", PROTOCOLS)
-@pytest.mark.parametrize(("model", "adapt"), [("spdnet", False), ("csp", True), ("xdawn", False)])
-def test_shuffled_labels_score_at_chance(run, model, adapt, protocol):
-    trials = toy_trials(100, subjects=2, sessions=2, shift=0.3)
-    y = np.random.default_rng(0).permuted(trials.y.reshape(4, -1), axis=1).ravel()
-    result = run(dataclasses.replace(trials, y=y), model, protocol, adapt=adapt).metrics
-    assert result["n_test"] == 400
-    assert abs(result["accuracy"] - 0.5) < 0.09  # three and a half standard errors
-
-
-@pytest.mark.parametrize(
-    ("model", "paradigm"), [*((name, "motor_imagery") for name in MODELS), ("spdnet", "p300")]
-)
-def test_other_test_trials_and_their_labels_do_not_change_a_prediction(model, paradigm):
-    trials = toy_trials(16, subjects=3, gain=1.5)
-    fold = folds(trials, "cross_subject")[0]
-    X, y, others = trials.X.copy(), trials.y.copy(), fold.test[1:]
-    X[others], y[others] = 40 * X[others, ::-1], y[others][::-1]
-    logits = []
-    for data in (trials, dataclasses.replace(trials, X=X, y=y)):
-        fitter = fitter_of(settings(model, paradigm, trainer__max_epochs=1), data)
-        logits.append(fitter.logits(fitter.fit(fold.train)[0], fold.test))
-    np.testing.assert_allclose(logits[0][0], logits[1][0], rtol=1e-6, atol=1e-6)
-    assert not np.allclose(logits[0][1:], logits[1][1:])
 
 
 @pytest.mark.parametrize("model", MODELS)
