@@ -17,6 +17,8 @@ from spdnet.training._folder import write_json, write_table
 if TYPE_CHECKING:
     from spdnet.viz import Run
 
+_PARTS = {"start": "Before gradient descent", "clean": "Without the test trials' artefacts"}
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -81,6 +83,10 @@ class Result:
                 spread = f"95% interval {bounds[0]:.3f} to {bounds[1]:.3f}, " if bounds else ""
                 chance = self.metrics["chance"][name]
                 lines.append(f"  {name:<18} {value:6.3f}  ({spread}chance {chance:.3f})")
+        score = self.run.main_score
+        for part, words in _PARTS.items():
+            if (value := self.metrics.get(part, {}).get(score)) is not None:
+                lines.append(f"  {words}, {score} is {value:.3f}.")
         return "\n".join(lines)
 
 
@@ -123,6 +129,9 @@ def conclude(
         "task": task.name,
         "device": str(fitter.device),
     }
+    for part in _PARTS:
+        if any(f"{part}_{run.main_score}" in row for row in rows):
+            metrics[part] = {name: run.mean(f"{part}_{name}") for name in task.scores}
     columns = {"trial": test, "subject": subjects, "session": trials.session[test]}
     columns |= task.columns(true, logits)
     if fitter.settings.preprocessing.reject:

@@ -79,7 +79,7 @@ def test_the_classifier_and_the_hold_out_use_known_sessions(run):
 def test_an_export_holds_the_chosen_session(tmp_path):
     trials = sessions()
     decoder = fitter_of(settings("csp", adapt=True), trials).fit(np.arange(60))[0]
-    with pytest.raises(ValueError, match="no domain 3. It knows 1/1, 1/2"):
+    with pytest.raises(ValueError, match=r"no domain 3\. It knows 1/1, 1/2"):
         export(decoder, tmp_path / "model.pt2", domain=3)
     export(decoder, tmp_path / "model.pt2", domain=2, takes="covariances")
     C = decoder.features(trials[30:]).float()

@@ -1,7 +1,6 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.base import clone
 
@@ -57,8 +56,7 @@ def test_the_command_takes_the_model_from_the_file(base, tmp_path, monkeypatch):
     words = "train", "pretrained=base.safetensors", *save("new.npz", new_subject())
     out = succeed(*words, "output_dir=run", "fit.lr=0.05", "trainer.max_epochs=40").out
     assert "fine-tuned from base.safetensors" in out and metrics("run")["model"] == base.name
-    row = pd.read_csv("run/results.csv").iloc[0]
-    assert row["start_accuracy"] < 0.2 and row["accuracy"] > 0.8
+    assert metrics("run")["start"]["accuracy"] < 0.2 and metrics("run")["accuracy"] > 0.8
     assert f"has model={base.name}" in refuse(*words, "model=spdnet_bn")
     again = "train", "pretrained=run", *words[2:], "trainer.max_epochs=1"
     assert "named as the tested 9/1" in succeed(*again).err

@@ -66,8 +66,8 @@ def test_one_label_a_subject_scores_at_chance_and_the_split_is_told(run, protoco
 
 
 def test_the_validation_trials_are_of_other_subjects():
-    trials = patients_and_controls()
-    model = NetworkClassifier(max_epochs=2, options={"fit.validation": 0.5})
+    trials, options = patients_and_controls(), {"fit.validation": 0.5, "model.trainable": True}
+    model = NetworkClassifier("tangent", max_epochs=1, options=options | {"model.C": 100})
     assert max(model.fit(trials.X, trials.y, trials.subject).history_["val_accuracy"]) < 0.85
     assert max(model.fit(trials.X, trials.y).history_["val_accuracy"]) > 0.85
 
