@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spdnet import classical
 from spdnet._core.blocks import in_blocks
 from spdnet._core.devices import for_bulk, widen
 from spdnet._core.matching import signal_scale
 from spdnet._core.storage import collect
 from spdnet._pipeline.models import Model
 from spdnet._pipeline.preprocessing import Preprocessing
-from spdnet.classical import Recenter, XdawnCovariances
+from spdnet.classical import Potato, Recenter, XdawnCovariances
 from spdnet.linalg import congruence, find_faults, product, refuse, symmetrize
 from spdnet.signal import covariance, shrink
 
@@ -62,7 +61,7 @@ class Pipeline(nn.Module):
     def reject_from(self, threshold: float | None) -> None:
         """Take an unfitted potato with this threshold, or none."""
         self.preprocessing = dataclasses.replace(self.preprocessing, reject=threshold)
-        self.potato = classical.Potato(threshold=threshold) if threshold else None
+        self.potato = Potato(threshold=threshold) if threshold else None
 
     def forget_domains(self) -> None:
         self.model_domains, self.adapted_domains, self.adapted_models = [], [], nn.ModuleList()

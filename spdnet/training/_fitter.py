@@ -71,7 +71,7 @@ class Fitter:
         steps = describe(self.preprocessing, self.trials, self.settings.preprocessing)
         data = summarize(self.trials, is_continuous=not self.task.has_classes)
         how = f"{self.name} for paradigm={self.settings.paradigm}, on {self.device}"
-        return [*data, *steps, f"Model: {how}"]
+        return [*data, *steps, f"Fitting {how}"]
 
     def fit(
         self,
