@@ -26,6 +26,8 @@ class Estimator(BaseEstimator, FittedModule):
 
     _input: ClassVar[_inputs.InputKind] = "definite"
     _needs_labels: ClassVar[bool] = False
+    #: Whether it takes Hermitian matrices, such as cross-spectra.
+    _takes_complex: ClassVar[bool] = False
     classes_: np.ndarray
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -74,6 +76,8 @@ class Estimator(BaseEstimator, FittedModule):
     def _start_fit(self, X: Tensor, classes: np.ndarray | None) -> None:
         self._reset()
         self._trial_shape = tuple(X.shape[1:])
+        if X.is_complex():
+            self._is_complex = True
         if classes is not None:
             self.classes_ = classes
 
@@ -104,7 +108,7 @@ class Estimator(BaseEstimator, FittedModule):
         return classes, codes
 
     def _as_tensor(self, X: Any) -> Tensor:
-        tensor = as_tensor(X)
+        tensor = as_tensor(X, allow_complex=self._takes_complex and not self.trainable)
         if isinstance(X, Tensor):
             return tensor
         device = self._device()
@@ -131,7 +135,9 @@ class Estimator(BaseEstimator, FittedModule):
         _inputs.check_shape(tensor, kind)
         self._check_trial_shape(tuple(tensor.shape[1:]))
         _inputs.check_values(tensor, kind)
-        return tensor
+        if tensor.is_complex() and not self._is_complex:
+            raise ValueError(f"This {type(self).__name__} was fitted on real, not complex, input.")
+        return tensor.to(tensor.dtype.to_complex()) if self._is_complex else tensor
 
     def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self._trial_shape:

@@ -1,25 +1,52 @@
 """The covariance estimators of `spdnet.signal` as pipeline steps."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, ClassVar
 
-import torch
 from sklearn.utils import Tags
 from torch import Tensor
-from torch.nn.functional import pad
 
 from spdnet.classical._base import Transformer
 from spdnet.classical._inputs import InputKind
-from spdnet.signal import band_covariance, covariance, delay_covariance, shrink
+from spdnet.classical._metric import covariance_gains, signal_gains, with_gains, without_gains
+from spdnet.classical._state import Role
+from spdnet.signal import band_covariance, block_covariance, covariance, delay_covariance, shrink
+
+# The estimators that shrink towards the identity, and so would erase channels in a smaller unit.
+_UNIT_BOUND = ("lwf", "oas")
+
+
+def balanced_covariance(X: Tensor, estimator: str, gains: Tensor | None) -> Tensor:
+    """`covariance` in the units of X, estimated from the channels times their gains."""
+    if gains is None or estimator not in _UNIT_BOUND:
+        return covariance(X, estimator)
+    return without_gains(covariance(X * gains.to(X).unsqueeze(-1), estimator), gains)
 
 
 class _Stateless(Transformer):
-    """A step that learns nothing, and so needs no fit."""
+    """A step that needs no fit. A fit learns only the channels' names, and their units."""
 
     _input: ClassVar[InputKind] = "trials"
+    _tensors: ClassVar[Mapping[str, Role]] = {"gains_": "fixed"}
+    estimator: str
+
+    def _estimate(self, X: Tensor) -> Tensor:
+        """Covariances whose rows are the channels of X, or several copies of them."""
+        raise NotImplementedError
+
+    def _find_gains(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        return signal_gains(X, weights) if self.estimator in _UNIT_BOUND else None
+
+    def forward(self, X: Tensor) -> Tensor:
+        if (gains := self._buffers.get("gains_")) is None:
+            return self._estimate(X)
+        covariances = self._estimate(X * gains.to(X).unsqueeze(-1))
+        return without_gains(covariances, gains.tile(covariances.shape[-1] // gains.shape[-1]))
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
+        if (gains := self._find_gains(X, weights)) is not None:
+            self._store(gains_=gains)
         # Wrong arguments should fail here, not at the first transform.
         self(X[:1])
 
@@ -27,7 +54,8 @@ class _Stateless(Transformer):
         pass
 
     def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
-        pass
+        if "gains_" in self._buffers and self._trial_shape:
+            super()._check_trial_shape((*shape[:-1], self._trial_shape[-1]))
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
@@ -54,7 +82,7 @@ class Covariances(_Stateless):
         super().__init__()
         self.estimator = estimator
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _estimate(self, X: Tensor) -> Tensor:
         return covariance(X, self.estimator)
 
 
@@ -76,7 +104,7 @@ class BlockCovariances(_Stateless):
         self.block_size = block_size
         self.estimator = estimator
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _estimate(self, X: Tensor) -> Tensor:
         size, n_channels = self.block_size, X.shape[-2]
         if isinstance(size, Integral) and size >= 1 and n_channels % size == 0:
             bands = X.unflatten(-2, (-1, int(size)))
@@ -87,12 +115,7 @@ class BlockCovariances(_Stateless):
                 f"block_size must be a whole number that divides the {n_channels} channels, or a "
                 f"list of sizes that add up to them, got {size!r}."
             )
-        rows, start = [], 0
-        for block in X.split([int(s) for s in sizes], -2):
-            end = start + block.shape[-2]
-            rows.append(pad(covariance(block, self.estimator), (start, n_channels - end)))
-            start = end
-        return torch.cat(rows, -2)
+        return block_covariance(X, [int(s) for s in sizes], self.estimator)
 
 
 class TimeDelayCovariances(_Stateless):
@@ -113,7 +136,7 @@ class TimeDelayCovariances(_Stateless):
         self.delays = delays
         self.estimator = estimator
 
-    def forward(self, X: Tensor) -> Tensor:
+    def _estimate(self, X: Tensor) -> Tensor:
         return delay_covariance(X, self.delays, self.estimator)
 
 
@@ -133,5 +156,9 @@ class Shrinkage(_Stateless):
         super().__init__()
         self.shrinkage = shrinkage
 
+    def _find_gains(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        return covariance_gains(X, weights)
+
     def forward(self, X: Tensor) -> Tensor:
-        return shrink(X, self.shrinkage)
+        gains = self._buffers.get("gains_")
+        return without_gains(shrink(with_gains(X, gains), self.shrinkage), gains)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from spdnet._core.inputs import Described, holds_covariances, is_described, unpack
 from spdnet._core.matching import resample, same_rate
 from spdnet._core.tensors import as_tensor, can_read
-from spdnet.linalg import check_matrices
+from spdnet.linalg import check_as_real, check_matrices
 
 InputKind = Literal["definite", "semidefinite", "trials", "features"]
 
@@ -73,7 +74,7 @@ def check_shape(X: Tensor, kind: InputKind) -> None:
 
 def check_values(X: Tensor, kind: InputKind) -> None:
     if kind in ("definite", "semidefinite"):
-        check_matrices(X, definite=kind == "definite")
+        check_as_real(partial(check_matrices, definite=kind == "definite"), X)
         return
     if not can_read(X):
         return
@@ -157,8 +158,8 @@ def encode_labels(labels: Any, X: Tensor, name: str = "y") -> tuple[np.ndarray, 
 
 def check_weights(sample_weight: Any, X: Tensor) -> Tensor:
     if sample_weight is None:
-        return X.new_ones(len(X))
-    weights = as_tensor(sample_weight).to(X)
+        return X.real.new_ones(len(X))
+    weights = as_tensor(sample_weight).to(X.real)
     if weights.shape != (len(X),):
         raise ValueError(
             f"sample_weight needs one weight for each of the {len(X)} trials, "

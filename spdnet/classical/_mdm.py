@@ -65,6 +65,7 @@ class MDM(DistanceClassifier):
     ['rest']
     """
 
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = {**OnManifold._tensors, "covmeans_": "spd"}
     covmeans_: Tensor
 
@@ -76,7 +77,7 @@ class MDM(DistanceClassifier):
     def _distances(self, X: Tensor) -> tuple[Tensor, Tensor | float]:
         means, X = self._balanced(self._fitted("covmeans_", X)), self._balanced(X)
         # Online decoding predicts one trial at a time, and must not factor the means for each.
-        is_single = can_read(X) and X.shape[:-2] == (1,)
+        is_single = can_read(X) and X.shape[:-2] == (1,) and not self._is_complex
         if is_single and metric_name(self.metric, "distance") == "riemann":
             frames = kept_frame(self, whitener, means)
             if frames is not None:
@@ -105,6 +106,7 @@ class KNearestNeighbor(Classifier, OnManifold):
     tensor([1])
     """
 
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = {
         **OnManifold._tensors,
         "covariances_": "fixed",
@@ -165,6 +167,7 @@ class FGDA(Transformer, OnManifold):
     """
 
     _needs_labels = True
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = {"directions_": "stiefel"}
     directions_: Tensor
     tangent_: TangentSpace
@@ -179,9 +182,13 @@ class FGDA(Transformer, OnManifold):
         """Fit, and give the training trials' coordinates along the directions."""
         self._fit_part(self.tangent_, X, y, weights)
         vectors, lda = in_blocks(self.tangent_, X), LDA("auto")
+        # Between the blocks of a block-diagonal matrix there is only rounding. The LDA would
+        # standardise it, and its huge weights would then be the directions.
+        sizes = torch.maximum(vectors.amax(0), -vectors.amin(0))
+        vectors *= sizes > torch.finfo(X.dtype).eps ** 0.75 * sizes.amax()
         self._fit_part(lda, vectors, y, weights)
         contrasts = precise(lda.weight_[1:] - lda.weight_[:1])
-        self._store(directions_=torch.linalg.qr(contrasts.mT).Q.to(X))
+        self._store(directions_=torch.linalg.qr(contrasts.mT).Q.to(vectors))
         return product(vectors, self.directions_)
 
     def _matrices(self, coordinates: Tensor) -> Tensor:
@@ -210,6 +217,7 @@ class FgMDM(DistanceClassifier):
     tensor([0, 0, 1, 1])
     """
 
+    _takes_complex = True
     fgda_: FGDA
     mdm_: MDM
 

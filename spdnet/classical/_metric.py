@@ -20,6 +20,11 @@ MetricArgument = str | Mapping[str, str]
 
 _MOST_ELEMENTS = 2**25
 _TYPICAL_TRIALS = 64
+# Variances within this ratio of each other need no search for units.
+_SURELY_ALIKE = 100.0
+_AFFINE_INVARIANT = {"riemann", "logdet"}
+# Gains change the distances of the other metrics, so these take them only across units.
+_GAIN_OF_A_UNIT = 300.0
 
 
 def metric_name(metric: MetricArgument, use: str) -> str:
@@ -30,8 +35,8 @@ def metric_name(metric: MetricArgument, use: str) -> str:
     return metric[use]
 
 
-def resolve(metric: MetricArgument, use: str) -> Metric:
-    return get_metric(metric_name(metric, use))
+def resolve(metric: MetricArgument, use: str, is_complex: bool = False) -> Metric:
+    return get_metric(metric_name(metric, use), is_complex)
 
 
 class OnManifold(Estimator):
@@ -50,13 +55,17 @@ class OnManifold(Estimator):
 
     def _input_kind(self) -> InputKind:
         # Only the Euclidean metric is defined for singular matrices.
-        names = self.metric.values() if isinstance(self.metric, Mapping) else [self.metric]
-        return "definite" if any(get_metric(n).needs_definite for n in names) else "semidefinite"
+        needs_definite = any(get_metric(name).needs_definite for name in self._metric_names())
+        return "definite" if needs_definite else "semidefinite"
+
+    def _metric_names(self) -> list[str]:
+        return list(self.metric.values()) if isinstance(self.metric, Mapping) else [self.metric]
 
     def _fit_gains(self, X: Tensor, weights: Tensor) -> Tensor:
         """Store any gains that X needs, and give X with them."""
-        gains = find_gains(X[typical_trials(weights)].diagonal(dim1=-2, dim2=-1).median(0).values)
-        if gains is not None:
+        gains = covariance_gains(X, weights)
+        is_invariant = _AFFINE_INVARIANT.issuperset(self._metric_names())
+        if gains is not None and (is_invariant or gains.amax() >= _GAIN_OF_A_UNIT):
             self._store(gains_=gains)
         return self._balanced(X)
 
@@ -64,11 +73,20 @@ class OnManifold(Estimator):
         return with_gains(X, self._buffers.get("gains_"))
 
     def _restored(self, X: Tensor) -> Tensor:
-        gains = self._buffers.get("gains_")
-        return X if gains is None else with_gains(X, 1 / gains)
+        return without_gains(X, self._buffers.get("gains_"))
 
 
-def typical_trials(weights: Tensor) -> Tensor:
+def covariance_gains(X: Tensor, weights: Tensor) -> Tensor | None:
+    """`find_gains` for the typical variances of covariances ``(N, ..., n, n)``."""
+    return find_gains(X.diagonal(dim1=-2, dim2=-1).real[_typical_trials(weights)].median(0).values)
+
+
+def signal_gains(X: Tensor, weights: Tensor) -> Tensor | None:
+    """`find_gains` for the typical variances of signals ``(N, ..., channels, times)``."""
+    return find_gains(X[_typical_trials(weights)].var(-1, correction=0).median(0).values)
+
+
+def _typical_trials(weights: Tensor) -> Tensor:
     """The indices of an even sample of the trials that count."""
     trials = weights.nonzero()[:, 0]
     return trials[:: max(len(trials) // _TYPICAL_TRIALS, 1)]
@@ -76,6 +94,9 @@ def typical_trials(weights: Tensor) -> Tensor:
 
 def find_gains(power: Tensor) -> Tensor | None:
     """`unit_gains` for the variances ``(..., channels)``; None if they need none."""
+    lowest, highest = power.aminmax()
+    if float(highest) <= _SURELY_ALIKE * float(lowest):
+        return None
     gains = unit_gains(power)
     return None if (gains == 1).all() else gains
 
@@ -85,15 +106,19 @@ def with_gains(X: Tensor, gains: Tensor | None) -> Tensor:
     return X if gains is None else X * gains.to(X).unsqueeze(-1) * gains.to(X).unsqueeze(-2)
 
 
+def without_gains(X: Tensor, gains: Tensor | None) -> Tensor:
+    return X if gains is None else with_gains(X, 1 / gains)
+
+
 def overall_mean(X: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:
-    return resolve(metric, "mean").mean(X.movedim(0, -3), weights / weights.sum())
+    return resolve(metric, "mean", X.is_complex()).mean(X.movedim(0, -3), weights / weights.sum())
 
 
 def class_means(X: Tensor, y: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:
     """``(N, ..., n, n)`` gives ``(classes, ..., n, n)``."""
     averages = class_weights(y, weights)
     averages = averages.reshape(len(averages), *[1] * (X.ndim - 3), len(X))
-    return resolve(metric, "mean").mean(X.movedim(0, -3), averages)
+    return resolve(metric, "mean", X.is_complex()).mean(X.movedim(0, -3), averages)
 
 
 def mapped_class_means(
@@ -138,9 +163,9 @@ def relative_distances(
     """
     unit: Tensor | float = 1.0
     if metric_name(metric, "distance") == "euclid":
-        unit = mean_eigenvalue(prototypes).mean().detach()
+        unit = mean_eigenvalue(prototypes.real).mean().detach()
         X, prototypes = X / unit, prototypes / unit
-    distance = resolve(metric, "distance")
+    distance = resolve(metric, "distance", X.is_complex())
     if X.ndim == 3:
         return distance.squared_distances(X, prototypes), unit
     by_band = distance.squared_distances(X.movedim(0, -3), prototypes.movedim(0, -3))

@@ -54,6 +54,7 @@ class Potato(Transformer, OnManifold):
     tensor([1, 0])
     """
 
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = {
         **OnManifold._tensors,
         **dict.fromkeys(("covmean_", "log_mean_", "log_deviation_"), "fixed"),
@@ -161,7 +162,8 @@ class Potato(Transformer, OnManifold):
             return self
         new = overall_mean(self._balanced(checked), weights, self.metric)
         old = self._balanced(self.covmean_)
-        moved = resolve(self.metric, "mean").geodesic(old, new, new.new_tensor(alpha))
+        geodesic = resolve(self.metric, "mean", self._is_complex).geodesic
+        moved = geodesic(old, new, weights.new_tensor(alpha))
         self._store(covmean_=self._restored(moved))
         log = self._log_distances(self._restored(new).unsqueeze(0))[0]
         mean = self.log_mean_.lerp(log, alpha)

@@ -34,6 +34,7 @@ class ElectrodeSelection(Transformer, OnManifold):
     """
 
     _needs_labels = True
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = {
         **OnManifold._tensors,
         **dict.fromkeys(("channels_", "covmeans_"), "fixed"),
@@ -47,11 +48,11 @@ class ElectrodeSelection(Transformer, OnManifold):
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         check_count("n_channels", self.n_channels)
-        metric = resolve(self.metric, "distance")
+        metric = resolve(self.metric, "distance", self._is_complex)
         means = class_means(self._fit_gains(X, weights), y, weights, self.metric)
         self._store(covmeans_=self._restored(means))
         # Squared Euclidean distances in tesla would underflow.
-        means = (means / mean_eigenvalue(means).mean()).reshape(len(means), -1, *X.shape[-2:])
+        means = (means / mean_eigenvalue(means.real).mean()).reshape(len(means), -1, *X.shape[-2:])
         first, second = torch.triu_indices(len(means), len(means), 1, device=X.device)
 
         def separation(subsets: Tensor) -> Tensor:

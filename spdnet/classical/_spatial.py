@@ -14,7 +14,13 @@ from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Transformer
-from spdnet.classical._metric import class_means, find_gains, mapped_class_means, with_gains
+from spdnet.classical._metric import (
+    class_means,
+    find_gains,
+    mapped_class_means,
+    with_gains,
+    without_gains,
+)
 from spdnet.classical._state import Role, on_host
 from spdnet.geometry import fix_signs
 from spdnet.linalg import congruence, find_faults, mean_eigenvalue, product, refuse, symmetrize
@@ -118,7 +124,7 @@ class Subspace(NamedTuple):
             means = class_means(X, y, weights, metric)
         else:
             means = mapped_class_means(repaired, y, weights, metric)
-        return means if self.gains is None else with_gains(means, 1 / self.gains)
+        return without_gains(means, self.gains)
 
 
 class SpatialFilters(Transformer):

@@ -16,9 +16,9 @@ Role = Literal["fixed", "euclidean", "spd", "stiefel"]
 
 _LABELS = ("classes_", "domains_")
 # What the fit learnt of its input's form, as plain JSON. Each has a default on the class.
-_FORM = ("ch_names_", "sfreq_", "_was_flattened", "_has_target_axis")
+_FORM = ("ch_names_", "sfreq_", "_was_flattened", "_has_target_axis", "_is_complex")
 # Tensors that a fitted estimator may be without; its extra state lists those that it has.
-_OPTIONAL = ("gains_", "feature_patterns_")
+_OPTIONAL = ("gains_", "alignment_", "feature_patterns_")
 
 
 class FittedModule(ManifoldModule):
@@ -31,6 +31,7 @@ class FittedModule(ManifoldModule):
     sfreq_: float | None = None
     _was_flattened = False
     _has_target_axis = False
+    _is_complex = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -63,9 +64,13 @@ class FittedModule(ManifoldModule):
         self._store(**{name: torch.from_numpy(array).to(like) for name, array in arrays.items()})
 
     def _fitted(self, name: str, like: Tensor) -> Tensor:
-        """A fitted tensor, in the dtype and on the device of the input."""
+        """A fitted tensor, in the precision and on the device of the input."""
         self._require_fitted()
-        return getattr(self, name).to(like)
+        tensor = getattr(self, name)
+        if not self._is_complex:
+            return tensor.to(like)
+        dtype = like.dtype.to_complex() if tensor.is_complex() else like.dtype.to_real()
+        return tensor.to(like.device, dtype)
 
     def _require_fitted(self) -> None:
         if self._trial_shape is None:

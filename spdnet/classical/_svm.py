@@ -28,6 +28,7 @@ _LARGEST_EXPONENT = 60.0
 class _SupportVectors(OnManifold):
     """Machines f(v) = Σ aᵢ k(v, sᵢ) + b. Under the linear kernel, Σ aᵢ sᵢ is stored instead."""
 
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = dict.fromkeys(
         ("support_vectors_", "weight_", "intercept_", "gamma_"), "fixed"
     )
@@ -70,8 +71,8 @@ class _SupportVectors(OnManifold):
         weight, support = vectors.new_tensor(dual)[:, is_support], vectors[is_support]
         if self.kernel == "linear":
             weight, support = weight @ support, support[:0].clone()
-        self._store(support_vectors_=support.to(X), weight_=weight.to(X))
-        self._store(intercept_=X.new_tensor(offsets), gamma_=X.new_tensor(gamma))
+        self._store(support_vectors_=support.to(weights), weight_=weight.to(weights))
+        self._store(intercept_=weights.new_tensor(offsets), gamma_=weights.new_tensor(gamma))
 
     def _machines(self, X: Tensor) -> Tensor:
         """The values f, ``(N, machines)``."""
@@ -133,7 +134,7 @@ class SVC(Classifier, _SupportVectors):
         super()._fit(X, y, weights)
         first, second = np.triu_indices(len(self.classes_), 1)
         members = np.eye(len(self.classes_))
-        self._store_arrays(X, pairs_=members[second] - members[first])
+        self._store_arrays(weights, pairs_=members[second] - members[first])
 
     def _solve(
         self, data: np.ndarray, y: np.ndarray, weights: np.ndarray, **settings: Any

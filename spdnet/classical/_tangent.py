@@ -4,11 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet._core.inputs import holds_covariances
+from spdnet._core.tensors import as_tensor
 from spdnet.classical._base import Classifier, Estimator, Regressor, Transformer
 from spdnet.classical._inputs import check_shape, check_values
 from spdnet.classical._linear import (
@@ -27,8 +29,16 @@ from spdnet.classical._metric import (
     overall_mean,
     resolve,
 )
-from spdnet.classical._state import Role
-from spdnet.linalg import mean_eigenvalue, product, symmetrize
+from spdnet.classical._state import Role, on_host
+from spdnet.linalg import (
+    congruence,
+    invsqrt,
+    mean_eigenvalue,
+    product,
+    symmetrize,
+    unvectorize,
+    vectorize,
+)
 
 
 class TangentSpace(Transformer, OnManifold):
@@ -37,6 +47,7 @@ class TangentSpace(Transformer, OnManifold):
     For ``"riemann"`` a vector is the upper triangle of log(R^−½ X R^−½), off-diagonals times √2,
     so that its norm is the distance to R (Barachant et al., 2012). For the other metrics it is
     that of their own log map, in the units of X. Bands are joined: ``(N, bands · n(n + 1)/2)``.
+    A complex Hermitian matrix gives n² real features.
 
     Args:
         metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
@@ -52,7 +63,12 @@ class TangentSpace(Transformer, OnManifold):
     torch.Size([2, 6])
     """
 
-    _tensors: ClassVar[Mapping[str, Role]] = {**OnManifold._tensors, "reference_": "spd"}
+    _takes_complex = True
+    _tensors: ClassVar[Mapping[str, Role]] = {
+        **OnManifold._tensors,
+        "reference_": "spd",
+        "alignment_": "fixed",
+    }
     reference_: Tensor
 
     def __init__(
@@ -75,8 +91,15 @@ class TangentSpace(Transformer, OnManifold):
         X = self._fit_gains(X, weights)
         if self._is_supervised():
             X = class_means(X, y, weights, self.metric)
-            weights = X.new_ones(len(X))
-        self._store(reference_=self._restored(overall_mean(X, weights, self.metric)))
+            weights = weights.new_ones(len(X))
+        reference = overall_mean(X, weights, self.metric)
+        self._store(reference_=self._restored(reference))
+        is_whitened = metric_name(self.metric, "map") == "riemann" and not self._is_complex
+        if is_whitened and "gains_" in self._buffers:
+            # G (G R G)^−½ whitens too, and is R^−½ but for a rotation: its polar factor.
+            frame = on_host(self.gains_)[..., None] * on_host(invsqrt(reference))
+            left, _, right = np.linalg.svd(frame)
+            self._store_arrays(X, alignment_=(left @ right).swapaxes(-1, -2))
 
     def forward(self, X: Tensor) -> Tensor:
         return self._vectors(X).flatten(1)
@@ -85,16 +108,21 @@ class TangentSpace(Transformer, OnManifold):
         return self._balanced(self._fitted("reference_", like))
 
     def _vectors(self, X: Tensor) -> Tensor:
-        metric, reference, X = resolve(self.metric, "map"), self._reference(X), self._balanced(X)
+        metric = resolve(self.metric, "map", self._is_complex)
+        reference, X = self._reference(X), self._balanced(X)
         if metric_name(self.metric, "map") != "riemann":
             return metric.to_tangent(X, reference)
-        return metric.to_tangent(X, reference, kept_frame(self, metric.tangent_frame, reference))
+        frame = kept_frame(self, metric.tangent_frame, reference)
+        if "alignment_" in self._buffers:
+            frame = metric.tangent_frame(reference) if frame is None else frame
+            frame = product(frame, self._fitted("alignment_", X))
+        return metric.to_tangent(X, reference, frame)
 
     def _unitless(self, X: Tensor) -> Tensor:
         """The vectors relative to the reference's scale, as whitened ones already are."""
         vectors = self._vectors(X)
         if metric_name(self.metric, "map") != "riemann":
-            vectors = vectors / mean_eigenvalue(self._reference(X)).unsqueeze(-1)
+            vectors = vectors / mean_eigenvalue(self._reference(X).real).unsqueeze(-1)
         return vectors.flatten(1)
 
     def _kernel_features(self, X: Tensor) -> Tensor:
@@ -103,15 +131,22 @@ class TangentSpace(Transformer, OnManifold):
         if name == "riemann":
             return self(X)
         reference = self._reference(X)
-        scale = mean_eigenvalue(reference)[..., None, None]
-        features = resolve(name, "map").coordinates(self._balanced(X) / scale, reference / scale)
-        return features.flatten(1)
+        scale = mean_eigenvalue(reference.real)[..., None, None]
+        metric = resolve(name, "map", self._is_complex)
+        return metric.coordinates(self._balanced(X) / scale, reference / scale).flatten(1)
+
+    def _band_length(self) -> int:
+        n = self.reference_.shape[-1]
+        return n * n if self._is_complex else n * (n + 1) // 2
 
     def _matrices(self, vectors: Tensor) -> Tensor:
         reference = self._reference(vectors)
-        n = reference.shape[-1]
-        vectors = vectors.unflatten(-1, (*reference.shape[:-2], n * (n + 1) // 2))
-        return self._restored(resolve(self.metric, "map").from_tangent(vectors, reference))
+        vectors = vectors.unflatten(-1, (*reference.shape[:-2], self._band_length()))
+        if "alignment_" in self._buffers:
+            alignment = self._fitted("alignment_", vectors)
+            vectors = vectorize(congruence(unvectorize(vectors), alignment.mT))
+        metric = resolve(self.metric, "map", self._is_complex)
+        return self._restored(metric.from_tangent(vectors, reference))
 
     def inverse_transform(self, X: Any) -> Any:
         """The matrices whose tangent vectors are X.
@@ -125,16 +160,17 @@ class TangentSpace(Transformer, OnManifold):
         self._require_fitted()
         vectors = self._as_tensor(X)
         check_shape(vectors, "features")
-        length = self.reference_.shape[:-1].numel() * (self.reference_.shape[-1] + 1) // 2
+        length = self.reference_.shape[:-2].numel() * self._band_length()
         if vectors.shape[1] != length:
             raise ValueError(f"Expected vectors of length {length}, got {vectors.shape[1]}.")
-        check_values(vectors, "features")
+        check_values(as_tensor(vectors), "features")
         return self._run(self._matrices, X, vectors)
 
 
 class _TangentDecoder(WithLinearHead, OnManifold):
     """A linear model in the tangent space, with what MNE's get_coef and LinearModel ask of it."""
 
+    _takes_complex = True
     _tensors: ClassVar[Mapping[str, Role]] = {"feature_patterns_": "fixed"}
     tangent_: TangentSpace
     feature_patterns_: Tensor
@@ -183,7 +219,7 @@ class _TangentDecoder(WithLinearHead, OnManifold):
     def _as_tensor(self, X: Any) -> Tensor:
         # LinearModel takes only tables, so covariances reach it through a Vectorizer.
         tensor = super()._as_tensor(X)
-        n = math.isqrt(tensor.shape[1]) if tensor.ndim == 2 else 0
+        n = math.isqrt(tensor.shape[1]) if tensor.ndim == 2 and not tensor.is_complex() else 0
         if n > 1 and n * n == tensor.shape[1] and holds_covariances(tensor.unflatten(1, (n, n))):
             return tensor.unflatten(1, (n, n))
         return tensor

@@ -1,6 +1,7 @@
 """Xdawn: spatial filters that bring out an evoked response, and the decoder built on them."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from spdnet._core.blocks import in_blocks
 from spdnet._core.devices import widen
 from spdnet.classical._base import Classifier, Estimator, Transformer
+from spdnet.classical._covariances import balanced_covariance
 from spdnet.classical._erp import average_responses
 from spdnet.classical._inputs import check_count, check_values
 from spdnet.classical._metric import MetricArgument
@@ -79,10 +81,11 @@ class Xdawn(SpatialFilters):
         trials = X if weights.all() else X[weights > 0]
         signal = trials.movedim(0, -2).flatten(-2).unsqueeze(-3)
         subspace = Subspace.of(covariance(signal), "Xdawn")
+        estimate = partial(balanced_covariance, estimator=self.estimator, gains=subspace.gains)
         if self.estimator != "scm":
             # Shrinkage hides the missing axes, and the best filter would be one that gives zero.
-            subspace = subspace.whitening(covariance(signal, self.estimator))
-        filters = subspace.diagonalize(covariance(widen(responses), self.estimator))[1][..., ::-1]
+            subspace = subspace.whitening(estimate(signal))
+        filters = subspace.diagonalize(estimate(widen(responses)))[1][..., ::-1]
         filters = filters / np.linalg.norm(filters, axis=-2, keepdims=True).clip(1e-300)
         self._store_filters(filters, int(self.n_filters), subspace, X)
         self._store(responses_=responses)

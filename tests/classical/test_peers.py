@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from pyriemann import classification, estimation, spatialfilters, tangentspace
+from pyriemann import channelselection, classification, estimation, spatialfilters, tangentspace
 from pyriemann.preprocessing import Whitening
+from sklearn import svm
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression as ReferenceRegression
 from sklearn.pipeline import make_pipeline
 
 from spdnet import classical
-from spdnet.classical import _linear, _metric
+from spdnet.classical import _linear, _metric, _svm
 from spdnet.classical._linear import LogisticRegression
 
 METRICS = ["riemann", "logeuclid", "logchol", "wasserstein", "euclid"]
@@ -210,3 +211,78 @@ def test_the_paths_for_large_sets_give_the_same_result(simulate, monkeypatch, na
     monkeypatch.setattr(_metric, "_MOST_ELEMENTS", 1)
     actual = getattr(classical, name)().fit(X, y, WEIGHTS).predict_proba(X)
     assert_allclose(actual, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("metric", ["riemann", "logeuclid", "euclid"])
+@pytest.mark.parametrize("n_classes", [2, 4])
+@pytest.mark.filterwarnings("ignore:The `probability` parameter")
+def test_svc(simulate, metric, n_classes):
+    _, X, y = simulate(n_classes, 60)
+    # Euclidean vectors are divided by the reference's scale, which is then 1.
+    X /= X[:40].diagonal(0, 1, 2).mean()
+    y[::5] = 0
+    settings = {"metric": metric, "C": 0.5, "class_weight": {0: 0.5}, "tol": 1e-9}
+    ours, theirs = classical.SVC(**settings), classification.SVC(**settings)
+    values = [model.fit(X[:40], y[:40]).decision_function(X) for model in (ours, theirs)]
+    assert_allclose(*values, atol=1e-5)
+    assert_array_equal(ours.predict(X), theirs.predict(X))
+    assert_array_equal(ours.predict_proba(X).argmax(-1), ours.predict(X))
+
+
+@pytest.mark.parametrize("most_for_gram", [0, 100])
+def test_the_rbf_machine(simulate, monkeypatch, most_for_gram):
+    monkeypatch.setattr(_svm, "_MOST_FOR_GRAM", most_for_gram)
+    _, X, _ = simulate(3)
+    # Labels at random, so that some votes tie.
+    y = np.random.default_rng(0).integers(4, size=36)
+    settings = {"kernel": "rbf", "C": 10, "class_weight": "balanced", "tol": 1e-9}
+    ours = classical.SVC(**settings).fit(X, y)
+    theirs = make_pipeline(tangentspace.TangentSpace(), svm.SVC(**settings)).fit(X, y)
+    new = simulate(3, 300)[1]
+    assert_allclose(ours.decision_function(new), theirs.decision_function(new), atol=1e-5)
+    assert_array_equal(ours.predict(new), theirs.predict(new))
+
+
+@pytest.mark.parametrize("metric", ["riemann", "logeuclid", "euclid"])
+def test_electrode_selection(simulate, metric):
+    _, X, y = simulate(3, n_channels=9)
+    ours = classical.ElectrodeSelection(4, metric).fit(X, y, WEIGHTS)
+    theirs = channelselection.ElectrodeSelection(4, metric).fit(X, y, WEIGHTS)
+    assert ours.channels_.tolist() == theirs.subelec_
+    assert_array_equal(ours.transform(X), theirs.transform(X))
+
+
+@pytest.fixture
+def cross_spectra(simulate):
+    """Hermitian matrices whose classes differ only in a phase, and so not in their real parts."""
+    signals, y = simulate(1, 120)[0], np.arange(60) % 2
+    Z = signals[:60] + 1j * signals[60:]
+    Z[:, 1] += 1j * (2 * y[:, None] - 1) * Z[:, 0]
+    return Z @ Z.conj().mT / 60, y
+
+
+@pytest.mark.parametrize("metric", ["riemann", "logeuclid"])
+def test_complex_matrices(cross_spectra, metric):
+    X, y = cross_spectra
+    ours, theirs = classical.MDM(metric).fit(X, y), classification.MDM(metric).fit(X, y)
+    assert_allclose(ours.covmeans_, theirs.covmeans_, atol=1e-6)
+    for given in (X, X[:1], X.real, X.astype(np.complex64)):
+        assert_allclose(ours.transform(given), theirs.transform(given + 0j), atol=1e-5)
+    space = classical.TangentSpace(metric).fit(X)
+    vectors, expected = space.transform(X), tangentspace.TangentSpace(metric).fit_transform(X)
+    assert_allclose(vectors @ vectors.T, (expected @ expected.conj().T).real, atol=1e-5)
+    assert_allclose(space.inverse_transform(vectors), X, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["FgMDM", "KNearestNeighbor", "TangentClassifier", "SVC"])
+def test_decoders_read_the_phase_of_complex_matrices(cross_spectra, name):
+    X, y = cross_spectra
+    model, loaded = getattr(classical, name)(), getattr(classical, name)()
+    selected = classical.ElectrodeSelection(2).fit(X, y)
+    assert selected.channels_.tolist() == [0, 1]
+    loaded.load_state_dict(model.fit(X[:40], y[:40]).state_dict())
+    assert loaded.score(X[40:], y[40:]) == 1
+    assert classical.Potato().fit(X).partial_fit(X[:1]).predict(99 * X[:1]) == 0
+    with pytest.raises(ValueError, match="fitted on real"):
+        model.fit(X.real, y).predict(X)

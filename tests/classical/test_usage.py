@@ -176,7 +176,7 @@ def test_an_estimator_is_a_layer_whose_parameters_survive_loading(simulate):
 
 @pytest.mark.filterwarnings("ignore:.*meta parameter")
 def test_a_device_chosen_before_the_state_arrives_is_kept(simulate):
-    model = classical.FgMDM().to("meta")
+    model = clone(classical.FgMDM().to("meta"))
     model.load_state_dict(classical.FgMDM().fit(*simulate()[1:]).state_dict())
     assert model.mdm_.covmeans_.is_meta and model.fgda_.tangent_.reference_.is_meta
 
@@ -203,7 +203,12 @@ def test_a_device_chosen_before_the_state_arrives_is_kept(simulate):
         (lambda T, X, y: MDM().fit(X, np.array([*y[1:], "a"], object)), "mixes"),
         (lambda T, X, y: MDM().fit(X, y, -y), "Trial 1 has a negative"),
         (lambda T, X, y: MDM().fit(X, y, y[1:]), "one weight for each"),
-        (lambda T, X, y: MDM().fit(X + 0j, y), "real numbers"),
+        (lambda T, X, y: classical.CSP().fit(X + 0j, y), "real numbers"),
+        (lambda T, X, y: MDM().fit(X + 1j, y), "not Hermitian"),
+        (lambda T, X, y: classical.SVC(C=0).fit(X, y), "C must be"),
+        (lambda T, X, y: classical.SVC(class_weight={0: -1}).fit(X, y), "class_weight must be"),
+        (lambda T, X, y: classical.ElectrodeSelection(0).fit(X, y), "n_channels must be"),
+        (lambda T, X, y: classical.BlockCovariances([2, 2]).fit(T), "add up to them"),
         (lambda T, X, y: MDM().fit(np.triu(X), y), "not symmetric"),
         (lambda T, X, y: MDM("reimann").fit(X, y), "Unknown metric"),
         (lambda T, X, y: MDM({"mean": "riemann"}).fit(X, y), "'distance'"),
