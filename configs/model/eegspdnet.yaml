@@ -6,5 +6,6 @@ model:
   dims: null    # halves the size up to three times, but not below 16
   spd_dropout: 0.0
   dropout: 0.0
+  n_evoked: null  # Xdawn filters a class, for evoked responses
 preprocessing:
   recenter: pooled

@@ -7,5 +7,6 @@ model:
   dims: []         # a BiMap for each size
   hidden: [8]
   dropout: 0.5
+  n_evoked: null  # Xdawn filters a class, for evoked responses
 preprocessing:
   recenter: pooled

@@ -4,5 +4,6 @@ model:
   order: 4          # delayed copies of each trial
   lag: 2            # samples from one to the next
   n_features: null  # half of channels × order, but not below 16
+  n_evoked: null  # Xdawn filters a class, for evoked responses
 preprocessing:
   recenter: pooled

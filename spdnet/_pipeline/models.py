@@ -101,12 +101,18 @@ MODELS = {
     "tensor_cspnet": _network("TensorCSPNet", "windows, bands", "n_windows", "n_bands"),
     "graph_cspnet": _network("GraphCSPNet", "nodes", "nodes", initializes=True),
     "tsmnet": _network(
-        "TSMNet", "signals", "n_domains", adapts=True, initializes=True, takes_domain=True
+        "TSMNet",
+        "signals",
+        "n_domains",
+        "n_times",
+        adapts=True,
+        initializes=True,
+        takes_domain=True,
     ),
-    "eegspdnet": _network("EEGSPDNet", "signals", initializes=True),
-    "green": _network("Green", "signals", "sfreq", initializes=True),
-    "matt": _network("MAtt", "signals", initializes=True),
-    "phase_spdnet": _network("PhaseSPDNet", "signals", initializes=True),
+    "eegspdnet": _network("EEGSPDNet", "signals", "n_times", initializes=True),
+    "green": _network("Green", "signals", "sfreq", "n_times", initializes=True),
+    "matt": _network("MAtt", "signals", "n_times", initializes=True),
+    "phase_spdnet": _network("PhaseSPDNet", "signals", "n_times", initializes=True),
     "diagonal_net": _network(
         "DiagonalNet", "matrices", "n_bands", initializes=True, has_penalty=True
     ),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.linalg import product
+from spdnet.models._channels import Channels
 from spdnet.models._filter_start import band_edges, band_pass_filters
 from spdnet.nn import (
     BiMap,
@@ -14,7 +15,6 @@ from spdnet.nn import (
     ReEig,
     Sequential,
     SPDDropout,
-    UnitGains,
     Vectorize,
     as_signals,
     check_sizes,
@@ -42,6 +42,9 @@ class EEGSPDNet(nn.Module):
             but not below 16.
         spd_dropout: the probability of `SPDDropout` after each BiMap.
         dropout: the probability of dropout before the linear layer.
+        n_evoked: for evoked responses, the Xdawn filters of each class. The network then sees
+            their components, stacked under the classes' average responses. Needs `initialize`.
+        n_times: the samples of a trial, needed only with ``n_evoked``.
 
     Attributes:
         filters: ``(n_chans, n_filters, kernel_size)``, random until `initialize` is called.
@@ -60,16 +63,19 @@ class EEGSPDNet(nn.Module):
         dims: Sequence[int] | None = None,
         spd_dropout: float = 0.0,
         dropout: float = 0.0,
+        n_evoked: int | None = None,
+        n_times: int | None = None,
     ) -> None:
         super().__init__()
         check_sizes(n_chans=n_chans, n_outputs=n_outputs)
         check_sizes(n_filters=n_filters, kernel_size=kernel_size)
-        self.n_chans, self.kernel_size, size = n_chans, kernel_size, n_chans * n_filters
+        self.channels = Channels(n_chans, n_outputs, n_evoked, n_times)
+        self.n_chans, self.kernel_size = n_chans, kernel_size
+        size = self.channels.n_rows * n_filters
         if dims is None:
             dims = sorted({max(size >> k, min(size, _NARROWEST)) for k in (1, 2, 3)}, reverse=True)
         bound = 1 / math.sqrt(kernel_size)
-        filters = torch.empty(n_chans, n_filters, kernel_size).uniform_(-bound, bound)
-        self.units = UnitGains(n_chans)
+        filters = torch.empty(self.channels.n_rows, n_filters, kernel_size).uniform_(-bound, bound)
         self.filters, sizes = nn.Parameter(filters), (size, *dims)
         layers: list[nn.Module] = []
         for size, next_size in itertools.pairwise(sizes):
@@ -86,16 +92,16 @@ class EEGSPDNet(nn.Module):
 
         Args:
             X: the training trials, ``(N, n_chans, times)``.
-            y: ignored.
+            y: their class indices ``(N,)``, needed only with ``n_evoked``.
         """
-        self.units.initialize(X)
-        edges = band_edges(X, self.filters.shape[1])
+        self.channels.initialize(X, y)
+        edges = band_edges(self.channels(X), self.filters.shape[1])
         self.filters.copy_(band_pass_filters(edges, self.kernel_size))
 
     def _impulse_responses(self) -> Tensor:
         return self.filters.flatten(0, 1)
 
     def forward(self, X: Tensor) -> Tensor:
-        X = self.units(as_signals(X, self.n_chans, self.kernel_size + 1))
+        X = self.channels(as_signals(X, self.n_chans, self.kernel_size + 1))
         filtered = product(self.filters.to(X.dtype), delayed_copies(X, self.kernel_size))
         return self.head(self.dropout(self.features(covariance(filtered.flatten(-3, -2)))))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from spdnet.models._channels import Channels
 from spdnet.models._filter_start import band_edges
 from spdnet.nn import (
     BiMap,
@@ -13,7 +14,6 @@ from spdnet.nn import (
     Linear,
     LogEig,
     Sequential,
-    UnitGains,
     Vectorize,
     WaveletConv,
     check_sizes,
@@ -44,6 +44,9 @@ class Green(nn.Module):
         dims: the output size of each BiMap, which all wavelets share.
         hidden: the number of GELU units in each hidden layer.
         dropout: its probability.
+        n_evoked: for evoked responses, the Xdawn filters of each class. The network then sees
+            their components, stacked under the classes' average responses. Needs `initialize`.
+        n_times: the samples of a trial, needed only with ``n_evoked``.
 
     Attributes:
         wavelets: the `WaveletConv`.
@@ -64,6 +67,8 @@ class Green(nn.Module):
         dims: Sequence[int] = (),
         hidden: Sequence[int] = (8,),
         dropout: float = 0.5,
+        n_evoked: int | None = None,
+        n_times: int | None = None,
     ) -> None:
         super().__init__()
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, hidden=min(hidden, default=1))
@@ -75,10 +80,10 @@ class Green(nn.Module):
             check_sizes(frequencies=frequencies)
             highest = min(40, 0.4 * sfreq)
             frequencies = list(np.geomspace(highest / 10, highest, frequencies))
-        self.units = UnitGains(n_chans)
+        self.channels = Channels(n_chans, n_outputs, n_evoked, n_times)
         self.wavelets = WaveletConv(frequencies, sfreq, duration=duration)
         self.shrinkage_logit = nn.Parameter(torch.tensor(math.log(shrinkage / (1 - shrinkage))))
-        sizes = (n_chans, *dims)
+        sizes = (self.channels.n_rows, *dims)
         bimaps = itertools.starmap(BiMap, itertools.pairwise(sizes))
         self.features = Sequential(*bimaps, LogEig(floor=1e-4), Vectorize())
         widths = (len(frequencies) * sizes[-1] * (sizes[-1] + 1) // 2, *hidden, n_outputs)
@@ -94,15 +99,15 @@ class Green(nn.Module):
 
         Args:
             X: the training trials, ``(N, n_chans, times)``.
-            y: ignored.
+            y: their class indices ``(N,)``, needed only with ``n_evoked``.
         """
-        self.units.initialize(X)
+        self.channels.initialize(X, y)
         # `warm_start` makes a hidden layer's first units discriminants; the others are noise.
         for norm in list(self.head)[4::4]:
             norm.weight[self.head[-1].out_features :] = 0.1
         if self._follows_data:
             layer = self.wavelets
-            edges = layer.sfreq * band_edges(X, len(layer.log_width))
+            edges = layer.sfreq * band_edges(self.channels(X), len(layer.log_width))
             layer.log_frequency.copy_(((edges[:-1] + edges[1:]) / 2).log2())
             longest = layer.kernel_size / layer.sfreq / 2
             layer.log_width.copy_((_TIME_BANDWIDTH / edges.diff()).clamp_max(longest).log2())
@@ -111,6 +116,6 @@ class Green(nn.Module):
         return self.wavelets._impulse_responses()
 
     def forward(self, X: Tensor) -> Tensor:
-        covariances = self.wavelets.covariances(self.units(X))
+        covariances = self.wavelets.covariances(self.channels(X))
         amount = self.shrinkage_logit.to(covariances.dtype).sigmoid()
         return self.head(self.features(shrink(covariances, amount)).flatten(-2))

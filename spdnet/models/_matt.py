@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.linalg import identity_like, mean_eigenvalue, product
+from spdnet.models._channels import Channels
 from spdnet.models._filter_start import band_edges, band_pass_filters, spatial_filters
 from spdnet.nn import (
     BiMap,
@@ -11,7 +12,6 @@ from spdnet.nn import (
     Linear,
     LogEig,
     Sequential,
-    UnitGains,
     Vectorize,
     as_signals,
     check_sizes,
@@ -38,6 +38,9 @@ class MAtt(nn.Module):
         n_filters: the number of temporal filters, each of which spans all the spatial ones.
         kernel_size: their length in samples.
         n_features: the size of the matrices after the BiMaps, cut to ``n_filters``.
+        n_evoked: for evoked responses, the Xdawn filters of each class. The network then sees
+            their components, stacked under the classes' average responses. Needs `initialize`.
+        n_times: the samples of a trial, needed only with ``n_evoked``.
 
     Attributes:
         spatial, temporal: the filters ``(n_chans, n_chans)`` and ``(n_filters, n_chans,
@@ -57,18 +60,21 @@ class MAtt(nn.Module):
         n_filters: int = 20,
         kernel_size: int = 12,
         n_features: int = 18,
+        n_evoked: int | None = None,
+        n_times: int | None = None,
     ) -> None:
         super().__init__()
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, n_patches=n_patches)
         check_sizes(n_filters=n_filters, kernel_size=kernel_size, n_features=n_features)
         self.n_chans, self.n_patches, self.kernel_size = n_chans, n_patches, kernel_size
-        n_filters = min(n_filters, n_chans * kernel_size)
+        self.channels = Channels(n_chans, n_outputs, n_evoked, n_times)
+        n_rows = self.channels.n_rows
+        n_filters = min(n_filters, n_rows * kernel_size)
         size = min(n_features, n_filters)
-        self.units = UnitGains(n_chans)
-        self.spatial = _random_filters(n_chans, n_chans)
-        self.temporal = _random_filters(n_filters, n_chans, kernel_size)
+        self.spatial = _random_filters(n_rows, n_rows)
+        self.temporal = _random_filters(n_filters, n_rows, kernel_size)
         # A covariance removes the mean, and with it any bias.
-        self.spatial_norm = FeatureNorm(n_chans, centred=False)
+        self.spatial_norm = FeatureNorm(n_rows, centred=False)
         self.temporal_norm = FeatureNorm(n_filters, centred=False)
         self.features = Sequential(BiMap(n_filters, size, depthwise=3), LogEig(), Vectorize())
         self.head = Linear(n_patches * size * (size + 1) // 2, n_outputs)
@@ -81,11 +87,11 @@ class MAtt(nn.Module):
             X: the training trials, ``(N, n_chans, times)``.
             y: their class indices ``(N,)``. Without, principal components stand in.
         """
-        self.units.initialize(X)
-        X, n_filters = self.units(X), len(self.temporal)
-        n_bands = max(n_filters // self.n_chans, min(n_filters, 2))
+        self.channels.initialize(X, y)
+        X, n_filters = self.channels(X), len(self.temporal)
+        n_bands = max(n_filters // X.shape[-2], min(n_filters, 2))
         bank = band_pass_filters(band_edges(X, n_bands), self.kernel_size)
-        patterns = spatial_filters(X, y, bank, min(n_filters // n_bands, self.n_chans))
+        patterns = spatial_filters(X, y, bank, min(n_filters // n_bands, X.shape[-2]))
         filters = (patterns.unsqueeze(-1) * bank.unsqueeze(-2)).flatten(0, 1)
         self.temporal[: len(filters)].copy_(filters)
         # The first batch norm will divide each channel by its amplitude.
@@ -101,9 +107,9 @@ class MAtt(nn.Module):
     def _covariances(self, X: Tensor) -> Tensor:
         """Both convolutions in one. The batch norms need no more than the variances."""
         spatial = self.spatial.to(X.dtype)
-        variance = X.new_ones(self.n_chans)
+        variance = X.new_ones(len(spatial))
         if self.training:
-            mean = covariance(X).reshape(-1, self.n_chans, self.n_chans).mean(0)
+            mean = covariance(X).reshape(-1, *spatial.shape).mean(0)
             variance = (product(spatial, mean) * spatial).sum(-1)
         gains = self.spatial_norm.weight.to(X.dtype) / self.spatial_norm.divisors(variance)
         filtered = convolve(X, product(spatial.mT * gains, self.temporal.to(X.dtype)))
@@ -117,7 +123,7 @@ class MAtt(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         X = as_signals(X, self.n_chans, self.kernel_size + 2 * self.n_patches)
-        C = self._covariances(self.units(X))
+        C = self._covariances(self.channels(X))
         queries, keys, values = self.features(torch.stack([C] * 3, -3)).unbind(-2)
         squares = (queries.unsqueeze(-2) - keys.unsqueeze(-3)).square().sum(-1)
         # A query can equal a key, and the root has no slope at 0.

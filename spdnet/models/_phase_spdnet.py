@@ -1,12 +1,12 @@
 import torch
 from torch import Tensor, nn
 
+from spdnet.models._channels import Channels
 from spdnet.nn import (
     BiMap,
     Linear,
     LogEig,
     Sequential,
-    UnitGains,
     Vectorize,
     as_signals,
     check_sizes,
@@ -29,6 +29,9 @@ class PhaseSPDNet(nn.Module):
         n_features: the size of the matrices after the BiMap. None is half of ``n_chans × order``,
             but not below 16.
         floor: of ReEig, as a share of the mean eigenvalue.
+        n_evoked: for evoked responses, the Xdawn filters of each class. The network then sees
+            their components, stacked under the classes' average responses. Needs `initialize`.
+        n_times: the samples of a trial, needed only with ``n_evoked``.
 
     >>> PhaseSPDNet(8, 3, order=3, lag=2)(torch.randn(5, 8, 200)).shape
     torch.Size([5, 3])
@@ -43,27 +46,30 @@ class PhaseSPDNet(nn.Module):
         lag: int = 2,
         n_features: int | None = None,
         floor: float = 1e-4,
+        n_evoked: int | None = None,
+        n_times: int | None = None,
     ) -> None:
         super().__init__()
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, order=order, lag=lag)
-        self.n_chans, self.order, self.lag, rows = n_chans, order, lag, n_chans * order
+        self.channels = Channels(n_chans, n_outputs, n_evoked, n_times)
+        self.n_chans, self.order, self.lag = n_chans, order, lag
+        rows = self.channels.n_rows * order
         size = min(max(rows // 2, 16) if n_features is None else n_features, rows)
-        self.units = UnitGains(n_chans)
         self.features = Sequential(BiMap(rows, size), LogEig(floor), Vectorize())
         self.head = Linear(size * (size + 1) // 2, n_outputs)
 
     def initialize(self, X: Tensor, y: Tensor | None = None) -> None:
-        """Find the gains that bring channels of unlike units to one scale.
+        """Bring channels of unlike units to one scale, and find any average responses.
 
         Args:
             X: the training trials, ``(N, n_chans, times)``.
-            y: ignored.
+            y: their class indices ``(N,)``, needed only with ``n_evoked``.
         """
-        self.units.initialize(X)
+        self.channels.initialize(X, y)
 
     def forward(self, X: Tensor) -> Tensor:
         span = (self.order - 1) * self.lag
-        X = self.units(as_signals(X, self.n_chans, span + 2))
+        X = self.channels(as_signals(X, self.n_chans, span + 2))
         length = X.shape[-1] - span
         copies = [X[..., start : start + length] for start in range(0, span + 1, self.lag)]
         return self.head(self.features(covariance(torch.cat(copies, -2))))

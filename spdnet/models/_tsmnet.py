@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.linalg import correlate, product
+from spdnet.models._channels import Channels
 from spdnet.models._filter_start import band_edges, band_pass_filters, spatial_filters
 from spdnet.nn import (
     BiMap,
@@ -12,7 +13,6 @@ from spdnet.nn import (
     DomainBatchNorm,
     Linear,
     ReEig,
-    UnitGains,
     Vectorize,
     check_sizes,
 )
@@ -34,6 +34,9 @@ class TSMNet(nn.Module):
         n_spatial: the number of spatial filters, each of which spans all the temporal ones.
         n_features: the size of the matrices after the BiMap, cut to the number of independent
             filtered signals.
+        n_evoked: for evoked responses, the Xdawn filters of each class. The network then sees
+            their components, stacked under the classes' average responses. Needs `initialize`.
+        n_times: the samples of a trial, needed only with ``n_evoked``.
 
     >>> TSMNet(8, 3, n_domains=2)(torch.randn(4, 8, 100), torch.tensor([0, 0, 1, 1])).shape
     torch.Size([4, 3])
@@ -49,16 +52,19 @@ class TSMNet(nn.Module):
         kernel_size: int = 25,
         n_spatial: int = 40,
         n_features: int = 20,
+        n_evoked: int | None = None,
+        n_times: int | None = None,
     ) -> None:
         super().__init__()
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, n_temporal=n_temporal)
         check_sizes(kernel_size=kernel_size, n_spatial=n_spatial, n_features=n_features)
         self.n_chans, self.kernel_size = n_chans, kernel_size
-        size = min(n_features, n_spatial, n_temporal * n_chans)
-        self.units = UnitGains(n_chans)
+        self.channels = Channels(n_chans, n_outputs, n_evoked, n_times)
+        n_rows = self.channels.n_rows
+        size = min(n_features, n_spatial, n_temporal * n_rows)
         # A covariance removes the mean, and with it any bias.
         self.temporal = nn.Conv2d(1, n_temporal, (1, kernel_size), bias=False)
-        self.spatial = nn.Conv2d(n_temporal, n_spatial, (n_chans, 1), bias=False)
+        self.spatial = nn.Conv2d(n_temporal, n_spatial, (n_rows, 1), bias=False)
         self.bimap = BiMap(n_spatial, size)
         self.pool = nn.Sequential(Covariance(), ReEig())
         self.pool[0]._checks_units = False  # it sees filters' outputs, not channels
@@ -76,12 +82,12 @@ class TSMNet(nn.Module):
             X: the training trials, ``(N, n_chans, times)``.
             y: their class indices ``(N,)``. Without, principal components stand in.
         """
-        self.units.initialize(X)
+        self.channels.initialize(X, y)
         if self.kernel_size == 1:
             return
-        X, (n_spatial, n_bands) = self.units(X), self.spatial.weight.shape[:2]
+        X, (n_spatial, n_bands) = self.channels(X), self.spatial.weight.shape[:2]
         bank = band_pass_filters(band_edges(X, n_bands), self.kernel_size)
-        filters = spatial_filters(X, y, bank, min(math.ceil(n_spatial / n_bands), self.n_chans))
+        filters = spatial_filters(X, y, bank, min(math.ceil(n_spatial / n_bands), X.shape[-2]))
         rows = (filters.unsqueeze(1) * torch.eye(n_bands).unsqueeze(-1)).flatten(0, 1)[:n_spatial]
         self.temporal.weight[:, 0, 0].copy_(bank)
         self.spatial.weight[: len(rows), :, :, 0].copy_(rows)
@@ -92,7 +98,7 @@ class TSMNet(nn.Module):
 
     def _covariances(self, X: Tensor) -> Tensor:
         before, after = (self.kernel_size - 1) // 2, self.kernel_size // 2
-        X = self.units(X)
+        X = self.channels(X)
         if X.ndim > 3 or X.shape[-1] <= after:
             raise ValueError(
                 f"Expected trials of shape (batch, {self.n_chans}, more than {after} times), "
@@ -124,20 +130,19 @@ class TSMNet(nn.Module):
         self.norm.adapt(self._covariances(X), online=online)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if f"{prefix}spatial.weight" in state and f"{prefix}units.gains" not in state:
-            state |= _no_gains(state[f"{prefix}spatial.weight"]).state_dict(
-                prefix=f"{prefix}units."
-            )
+        spatial = state.get(f"{prefix}spatial.weight")
+        if spatial is not None and f"{prefix}channels.gains" not in state:
+            state |= _no_gains(spatial).state_dict(prefix=f"{prefix}channels.")
         super()._load_from_state_dict(state, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "units" not in self._modules:
-            self.units = _no_gains(self.spatial.weight)
+        if "channels" not in self._modules:
+            self.channels = _no_gains(self.spatial.weight)
 
 
-def _no_gains(spatial: Tensor) -> UnitGains:
+def _no_gains(spatial: Tensor) -> Channels:
     """For filters that were stored without gains, and so have learnt without them."""
-    units = UnitGains(spatial.shape[2], device=spatial.device, dtype=spatial.dtype)
-    units.is_fitted.fill_(True)
-    return units
+    channels = Channels(spatial.shape[2], 1, None, None).to(spatial.device, spatial.dtype)
+    channels.is_fitted.fill_(True)
+    return channels

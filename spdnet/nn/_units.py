@@ -82,14 +82,16 @@ class UnitGains(nn.Module):
     def _checked(self, X: Tensor) -> Tensor:
         return (as_matrices if self.covariances else as_signals)(X, self.n_chans)
 
-    @torch.no_grad()
     def initialize(self, X: Tensor) -> None:
         """Set the gains.
 
         Args:
             X: the training set, with the trials on the leading axes.
         """
-        X = self._checked(X)
+        self._fit_gains(self._checked(X))
+
+    @torch.no_grad()
+    def _fit_gains(self, X: Tensor) -> None:
         power = X.diagonal(dim1=-2, dim2=-1) if self.covariances else X.var(-1, correction=0)
         self.gains.copy_(_typical_gains(power).to(self.gains.dtype))
         self.is_fitted.fill_(True)
@@ -100,7 +102,7 @@ class UnitGains(nn.Module):
         if self.training and not self._is_settled and can_read(X):
             self._is_settled = bool(self.is_fitted)
             if not self._is_settled and X.shape[:-2].numel() >= _FEWEST_TRIALS:
-                self.initialize(X)
+                self._fit_gains(X)
         gains = self.gains.to(X.dtype, copy=not self._is_settled).unsqueeze(-1)
         return X * gains * gains.mT if self.covariances else X * gains
 

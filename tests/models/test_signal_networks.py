@@ -163,3 +163,35 @@ def test_the_filters_start_within_the_trials_band(name):
     gains = torch.fft.fft(network._impulse_responses()[:, :200], 200).abs()
     peaks = gains[:, :100].argmax(-1)
     assert 38 < peaks.min() < 50 and 60 < peaks.max() < 72
+
+
+def responses(count, seed):
+    """The class is the sign of a response, of which no covariance of the trial knows anything."""
+    X = torch.randn(count, 5, 60, generator=torch.Generator().manual_seed(seed))
+    y = torch.arange(count) % 2
+    X[:, :2] += (2 * y - 1)[:, None, None] * torch.sin(torch.arange(60) / 3)
+    return 1e-5 * (X - X.mean(1, keepdim=True)), y
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_with_average_responses_it_decodes_their_sign(name):
+    (X, y), (X_test, y_test) = responses(40, 0), responses(100, 1)
+
+    def accuracy(**options):
+        network, loaded = (getattr(models, name)(5, 2, **options) for _ in range(2))
+        network.initialize(X, y)
+        models.warm_start(network, X, y)
+        loaded.load_state_dict(network.state_dict())
+        return (loaded.eval()(X_test).argmax(-1) == y_test).float().mean()
+
+    assert accuracy() < 0.7 and accuracy(n_evoked=1, n_times=60) > 0.9
+
+
+def test_average_responses_say_what_they_need():
+    (X, y), network = responses(10, 0), models.PhaseSPDNet(5, 2, n_evoked=1, n_times=60)
+    with pytest.raises(ValueError, match="needs n_times"):
+        models.PhaseSPDNet(5, 2, n_evoked=1)
+    with pytest.raises(ValueError, match="continuous target"):
+        network.initialize(X, y.float())
+    with pytest.raises(ValueError, match="trials of 60 samples"):
+        network(X[..., :50])
