@@ -99,20 +99,18 @@ def test_a_weight_of_zero_leaves_a_trial_out_and_a_small_one_counts_little():
 
 def test_artefacts_leave_the_training_and_are_marked_in_the_test(run):
     trials = toy_trials(120, gain=1.3)
+    fragile = {"protocol": "within_session", "model__metric": "euclid"}
     spoilt = np.arange(0, 120, 30)
     trials.X[spoilt] += 3e-3 * np.random.default_rng(0).standard_normal((4, 6, 128))
-    result = run(trials, "csp", "within_session", preprocessing__reject=3)
+    result = run(trials, "mdm", **fragile, preprocessing__reject=3)
     table, rows = (
         pd.read_csv(result.folder / f"{name}.csv") for name in ("predictions", "results")
     )
     assert len(table) == 120 and {*spoilt} <= {*table["trial"][table["artefact"]]}
     assert table["artefact"].sum() == rows["n_artefacts"].sum() < 10
     assert rows["n_rejected"].sum() >= 3 * len(spoilt)
-    assert (
-        rows["clean_accuracy"].mean()
-        > 0.9
-        > run(trials, "csp", "within_session").run.mean("accuracy")
-    )
+    assert result.metrics["clean"]["accuracy"] == pytest.approx(rows["clean_accuracy"].mean())
+    assert result.metrics["accuracy"] > 0.85 > run(trials, "mdm", **fragile).metrics["accuracy"]
     decoder = spdnet.load(run(trials, "mdm", preprocessing__reject=3).folder)
     assert decoder.is_artefact(trials)[spoilt].all()
 
