@@ -22,6 +22,7 @@ from spdnet.classical._potato import Potato, PotatoField
 from spdnet.classical._procrustes import Procrustes
 from spdnet.classical._recenter import Recenter
 from spdnet.classical._selection import ElectrodeSelection
+from spdnet.classical._spectra import Coherences, CrossSpectra
 from spdnet.classical._svm import SVC, SVR
 from spdnet.classical._tangent import TangentClassifier, TangentRegressor, TangentSpace
 from spdnet.classical._xdawn import Xdawn, XdawnClassifier, XdawnCovariances
@@ -37,8 +38,10 @@ __all__ = [
     "AtomCoder",
     "BlockCovariances",
     "CSPClassifier",
+    "Coherences",
     "CommonEigenspace",
     "Covariances",
+    "CrossSpectra",
     "DiagonalMDM",
     "ERPCovariances",
     "ElectrodeSelection",

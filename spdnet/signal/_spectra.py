@@ -13,6 +13,9 @@ def cross_spectrum(X: Tensor, window: int, step: int, bins: slice) -> Tensor:
 
     Entry (i, j) is the mean of conj(Fᵢ) Fⱼ over Hann windows, over the taper's energy.
     """
+    if X.numel() == 0:  # which the Fourier transform refuses
+        one = cross_spectrum(X.new_zeros(X.shape[-2:]), window, step, bins)
+        return one.expand(*X.shape[:-2], *one.shape)
     taper = torch.hann_window(window, periodic=False, dtype=X.dtype, device=X.device)
     spectra = torch.view_as_real(torch.fft.rfft(X.unfold(-1, window, step) * taper)[..., bins])
     # Real products keep their precision under autocast and TF32: (..., bins, 2 channels, windows).
