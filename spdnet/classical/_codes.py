@@ -21,7 +21,6 @@ from spdnet.geometry import (
     cluster_matrices,
     code_over_atoms,
     get_metric,
-    reconstruct,
     squared_log_distances,
 )
 
@@ -138,7 +137,7 @@ class Quantizer(Transformer):
     def prototypes_(self) -> Tensor:
         """The codebook as matrices, ``(n_prototypes, n, n)``."""
         if self.diagonal:
-            return reconstruct(self.codebook_.exp(), self.eigenspace_.basis_)
+            return self.eigenspace_._matrices(self.codebook_.exp())
         return self.codebook_.clone()
 
     def predict(self, X: Any) -> Any:
@@ -328,7 +327,7 @@ class AtomCoder(Transformer):
     @property
     def atoms_(self) -> Tensor:
         """The atoms as matrices, ``(n_atoms, ..., n, n)``."""
-        return reconstruct(self.log_atoms_.exp(), self.eigenspace_.basis_)
+        return self.eigenspace_._matrices(self.log_atoms_.exp())
 
     def forward(self, X: Tensor) -> Tensor:
         self._require_fitted()
@@ -367,8 +366,7 @@ class AtomCoder(Transformer):
 
     def _combine(self, weights: Tensor) -> Tensor:
         atoms = self._fitted("log_atoms_", weights)
-        sums = average(atoms.exp(), weights)
-        return reconstruct(sums, self.eigenspace_._fitted("basis_", weights))
+        return self.eigenspace_._matrices(average(atoms.exp(), weights))
 
     def _parts(self) -> Mapping[str, FittedModule]:
         return {"eigenspace_": CommonEigenspace(subsample=self.subsample, trainable=self.trainable)}

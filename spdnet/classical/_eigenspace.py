@@ -10,32 +10,35 @@ from torch import Tensor
 from spdnet._core.blocks import in_blocks
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer, class_weights
-from spdnet.classical._domains import domain_indices, merge_domains
+from spdnet.classical._domains import domain_indices, merge_domains, warn_of_missing_domain
 from spdnet.classical._mdm import DistanceClassifier
+from spdnet.classical._metric import OnManifold
 from spdnet.classical._state import FittedModule, Role
 from spdnet.geometry import (
+    check_method,
     check_output,
     diagonalizer,
-    express,
     log_diagonals,
     reconstruct,
     squared_log_distances,
 )
-from spdnet.linalg import product
+from spdnet.linalg import invsqrt, product
 
 
-class CommonEigenspace(Transformer):
+class CommonEigenspace(Transformer, OnManifold):
     """Covariances ``(N, ..., n, n)`` in the basis U that nearly diagonalizes them all.
 
-    U is orthogonal (Kalaganis et al., 2022). With ``domain``, each subject or session gets its own
-    U and scaling, as in `Recenter`. Their sources differ, so compare their reconstructions.
+    By default U is orthogonal (Kalaganis et al., 2022). With ``domain``, each subject or session
+    gets its own U and scaling, as in `Recenter`. Their sources differ, so compare their
+    reconstructions. Channels in unlike units are first brought to one scale, by ``gains_``.
 
     Args:
         output: ``"log_diagonal"`` is log diag(UᵀXU), ``(N, ..., n)``, whose Euclidean distances are
-            geodesic. ``"diagonal"`` omits the log, and ``"reconstruction"`` is U diag(UᵀXU) Uᵀ.
+            geodesic. ``"diagonal"`` omits the log, and ``"reconstruction"`` is U⁻ᵀ diag(UᵀXU) U⁻¹.
+        method: As in `spdnet.geometry.ajd`: ``"jacobi"``, ``"whitened"`` or ``"pham"``.
         recenter: Scale each source so that the training mean is the identity.
         subsample: Fit the eigenspace on this many matrices; by default on all.
-        trainable: Make the fitted state parameters, for fine-tuning by gradient descent.
+        trainable: Make an orthogonal U a parameter, for fine-tuning by gradient descent.
 
     Attributes:
         basis_: U, ``(..., n, n)``: one for each band.
@@ -48,12 +51,9 @@ class CommonEigenspace(Transformer):
             [8., 2.]])
     """
 
-    _tensors: ClassVar[Mapping[str, Role]] = {
-        "basis_": "stiefel",
-        "log_mean_": "fixed",
-        "domain_bases_": "fixed",
-        "domain_log_means_": "fixed",
-    }
+    method = "jacobi"
+    metric = "riemann"
+    _is_adapted = False
     basis_: Tensor
     log_mean_: Tensor
     domain_bases_: Tensor
@@ -64,15 +64,23 @@ class CommonEigenspace(Transformer):
         self,
         output: str = "log_diagonal",
         *,
+        method: str = "jacobi",
         recenter: bool = False,
         subsample: int | None = None,
         trainable: bool = False,
     ) -> None:
         super().__init__()
         self.output = output
+        self.method = method
         self.recenter = recenter
         self.subsample = subsample
         self.trainable = trainable
+
+    @property
+    def _tensors(self) -> Mapping[str, Role]:  # type: ignore[override]
+        basis: Role = "stiefel" if self.method == "jacobi" else "fixed"
+        fixed = ("gains_", "log_mean_", "domain_bases_", "domain_log_means_")
+        return {"basis_": basis, **dict.fromkeys(fixed, "fixed")}
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, domain: Any = None) -> Self:
         """Find the eigenspace of all trials, and of each domain.
@@ -106,6 +114,9 @@ class CommonEigenspace(Transformer):
             domain: Each trial's subject or session, ``(N,)``.
         """
         if domain is None:
+            self._require_fitted()
+            if not self._is_adapted:
+                warn_of_missing_domain(self, self.domains_)
             return self._run(self, X)
         checked = self._check(X)
         indices = domain_indices(self.domains_, domain, checked)
@@ -120,13 +131,14 @@ class CommonEigenspace(Transformer):
             X: Covariances ``(N, ..., n, n)``.
             domain: Each trial's subject or session, ``(N,)``.
         """
-        checked = self._check(X).detach()
+        checked = self._balanced(self._check(X).detach())
         if len(checked) == 0:
             raise ValueError("CommonEigenspace cannot adapt to zero trials.")
         weights = checked.new_ones(len(checked))
         if domain is None:
             basis, log_mean = self._pooled(checked, weights)
             self._store(basis_=basis.to(self.log_mean_), log_mean_=log_mean.to(self.log_mean_))
+            self._is_adapted = True
             return self
         names, bases, log_means = self._by_domain(checked, weights, domain)
         kept, self.domains_ = merge_domains(self.domains_, names)
@@ -146,11 +158,28 @@ class CommonEigenspace(Transformer):
         else:
             U = self._fitted("domain_bases_", X)[domain]
             log_mean = self._fitted("domain_log_means_", X)[domain]
-        logs = log_diagonals(X, U)
-        return express(logs - log_mean if self.recenter else logs, U, self.output)
+        logs = log_diagonals(self._balanced(X), U)
+        logs = logs - log_mean if self.recenter else logs
+        if self.output != "reconstruction":
+            return logs.exp() if self.output == "diagonal" else logs
+        if not self.recenter:
+            return self._matrices(logs.exp(), U)
+        if self.method != "jacobi":
+            # The sources' axes after whitening by the mean's inverse root, as in `Recenter`.
+            U = U * (-log_mean / 2).exp().unsqueeze(-2)
+            U = product(U, invsqrt(product(U.mT, U)))
+        return reconstruct(logs.exp(), U)
+
+    def _matrices(self, values: Tensor, U: Tensor | None = None) -> Tensor:
+        """The covariances, in the input's units, whose sources have these powers."""
+        U = self._fitted("basis_", values) if U is None else U
+        patterns = U if self.method == "jacobi" else torch.linalg.inv_ex(U.mT).inverse
+        return self._restored(reconstruct(values, patterns))
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor, domain: Any = None) -> None:
         check_output(self.output)
+        check_method(self.method)
+        X, self._is_adapted = self._fit_gains(X, weights), False
         basis, log_mean = self._pooled(X, weights)
         if domain is None:
             self.domains_ = np.array([], dtype=str)
@@ -161,7 +190,7 @@ class CommonEigenspace(Transformer):
         self._store(domain_bases_=bases, domain_log_means_=log_means)
 
     def _pooled(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        basis = diagonalizer(X.movedim(0, -3), weights, subsample=self.subsample)
+        basis = diagonalizer(X.movedim(0, -3), weights, self.method, subsample=self.subsample)
         return basis, average(log_diagonals(X, basis), weights / weights.sum())
 
     def _by_domain(
@@ -171,7 +200,7 @@ class CommonEigenspace(Transformer):
         _inputs.check_groups_weighted(names, codes, weights, "domain")
         shares = class_weights(codes, weights)
         by_band = shares.reshape(len(names), *[1] * (X.ndim - 3), len(X))
-        bases = diagonalizer(X.movedim(0, -3), by_band, subsample=self.subsample)
+        bases = diagonalizer(X.movedim(0, -3), by_band, self.method, subsample=self.subsample)
         return names, bases, average(log_diagonals(X, bases[codes]), shares)
 
 
@@ -187,6 +216,7 @@ class DiagonalMDM(DistanceClassifier):
     (Kalaganis et al.). The probabilities are softmax(−d²), and ``transform`` gives the distances.
 
     Args:
+        method: As in `spdnet.geometry.ajd`. ``"pham"`` usually comes nearest to `MDM`.
         subsample: Fit the eigenspace on this many matrices; by default on all.
         trainable: Make the fitted state parameters, for fine-tuning by gradient descent.
 
@@ -200,23 +230,27 @@ class DiagonalMDM(DistanceClassifier):
     tensor([1])
     """
 
+    method = "jacobi"
     metric = "riemann"
     _tensors: ClassVar[Mapping[str, Role]] = {"log_means_": "euclidean"}
     log_means_: Tensor
     eigenspace_: CommonEigenspace
 
-    def __init__(self, *, subsample: int | None = None, trainable: bool = False) -> None:
+    def __init__(
+        self, *, method: str = "jacobi", subsample: int | None = None, trainable: bool = False
+    ) -> None:
         super().__init__()
+        self.method = method
         self.subsample = subsample
         self.trainable = trainable
 
     @property
     def covmeans_(self) -> Tensor:
         """The class means as matrices, ``(classes, ..., n, n)``."""
-        return reconstruct(self.log_means_.exp(), self.eigenspace_.basis_)
+        return self.eigenspace_._matrices(self.log_means_.exp())
 
     def _parts(self) -> Mapping[str, FittedModule]:
-        return {"eigenspace_": CommonEigenspace(subsample=self.subsample, trainable=self.trainable)}
+        return {"eigenspace_": CommonEigenspace(**self.get_params())}  # type: ignore[operator]
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         self._fit_part(self.eigenspace_, X, y, weights)

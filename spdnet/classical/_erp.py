@@ -87,7 +87,8 @@ def average_responses(
 class MatrixEmbedding(Transformer):
     """`embed_matrix` on trials ``(N, ..., R, C)``, so that `MDM` sees their time courses too.
 
-    The matrices are R + C wide, or 2 ``rank`` (Congedo and Barachant, 2014).
+    The matrices are R + C wide, or 2 ``rank`` (Congedo and Barachant, 2014). Rows in a smaller
+    unit are first raised to the scale of the others, by ``gains_``.
 
     Args:
         alpha: α, in the trials' units; by default that of `matrix_mean` for the training trials.
@@ -107,6 +108,7 @@ class MatrixEmbedding(Transformer):
     _input = "trials"
     _tensors: ClassVar[Mapping[str, Role]] = {
         "alpha_": "fixed",
+        "gains_": "fixed",
         "row_basis_": "fixed",
         "column_basis_": "fixed",
     }
@@ -141,12 +143,16 @@ class MatrixEmbedding(Transformer):
 
     def _expand(self, C: Tensor) -> Tensor:
         X = extract_matrix(C, self.row_basis_.shape[-1])
-        if self.rank is None:
-            return X
-        return product(self._fitted("row_basis_", C), X, self._fitted("column_basis_", C).mT)
+        if self.rank is not None:
+            X = product(self._fitted("row_basis_", C), X, self._fitted("column_basis_", C).mT)
+        return X / self._fitted("gains_", X) if "gains_" in self._buffers else X
+
+    def _prepare(self, X: Tensor) -> Tensor:
+        X = X * self._fitted("gains_", X) if "gains_" in self._buffers else X
+        return double_center(X) if self.center else X
 
     def _reduce(self, X: Tensor) -> Tensor:
-        X = double_center(X) if self.center else X
+        X = self._prepare(X)
         if self.rank is None:
             return X
         return product(self._fitted("row_basis_", X).mT, X, self._fitted("column_basis_", X))
@@ -164,6 +170,9 @@ class MatrixEmbedding(Transformer):
         if not weights.all():
             codes = None if codes is None else codes[weights > 0].unique(return_inverse=True)[1]
             X, weights = X[weights > 0], weights[weights > 0]
+        gains = channel_gains(X.movedim(0, -3))
+        if (gains != 1).any():
+            self._store(gains_=gains)
         if self.rank is None:
             # Without a reduction the bases are empty, and only their widths are used.
             U, V = X.new_empty(0, X.shape[-2]), X.new_empty(0, X.shape[-1])
@@ -171,8 +180,7 @@ class MatrixEmbedding(Transformer):
             shares = (
                 (weights / weights.sum())[None] if codes is None else class_weights(codes, weights)
             )
-            means = average(X, shares).movedim(0, -3)
-            U, V = signal_subspaces(double_center(means) if self.center else means, self.rank)
+            U, V = signal_subspaces(self._prepare(average(X, shares)).movedim(0, -3), self.rank)
         self._store(row_basis_=U, column_basis_=V)
         reduced = self._reduce(X)
         alpha = typical_alpha(reduced.movedim(0, -3)) if self.alpha is None else self.alpha

@@ -11,6 +11,8 @@ from torch import Tensor
 from spdnet._core.tensors import accepts_arrays
 from spdnet.geometry._chunks import weighted_sum
 from spdnet.geometry._metrics import normalize_weights
+from spdnet.geometry._riemann import factors
+from spdnet.geometry._rotations import rotate_together
 from spdnet.linalg import (
     allows_kernels,
     check_matrices,
@@ -28,6 +30,7 @@ from spdnet.linalg import (
 
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-6}
 _MAX_SWEEPS = 2000
+_MAX_JOINT_STEPS = 400
 _SWEEPS_PER_ESTIMATE = 3
 _LARGEST_RELAXATION = 1.9
 
@@ -47,13 +50,15 @@ def ajd(
 
     ``"jacobi"`` (Cardoso and Souloumiac, 1996) finds the orthogonal U that minimises
     Σ wₖ ‖off(Dₖ)‖², for any symmetric matrices; its columns come by falling mean of D's diagonal.
-    ``"pham"`` (Pham, 2001) finds an invertible U that minimises Σ wₖ log(det diag(Dₖ) / det Dₖ),
-    for definite matrices; its columns have unit mean power and come by falling variance of their
+    ``"whitened"`` does so among the U that whiten the set's arithmetic mean, so that weak sources
+    count as much as strong ones. ``"pham"`` (Pham, 2001) finds an invertible U that minimises
+    Σ wₖ log(det diag(Dₖ) / det Dₖ). These two need definite matrices, and do not depend on how the
+    channels are mixed; their columns have unit mean power and come by falling variance of their
     log-power. A column's largest entry is positive. Gradients reach X through D, with U held fixed.
 
     Args:
         X: Sets of symmetric matrices, ``(..., N, n, n)``.
-        method: ``"jacobi"`` or ``"pham"``.
+        method: ``"jacobi"``, ``"whitened"`` or ``"pham"``.
         weights: (..., N), broadcast against X's leading axes.
         init: A warm start ``(..., n, n)``, such as an earlier U.
         subsample: Fit U on this many matrices, always the same random ones. D still has them all.
@@ -71,13 +76,17 @@ def ajd(
     tensor([[3., 1.],
             [8., 2.]])
     """
-    if method not in ("jacobi", "pham"):
-        raise ValueError(f'Unknown method {method!r}: choose "jacobi" or "pham".')
-    check_matrices(X, definite=method == "pham")
+    check_method(method)
+    check_matrices(X, definite=method != "jacobi")
     if max_iter < 1 or not (tol is None or tol >= 0):
         raise ValueError(f"Expected max_iter ≥ 1 and tol ≥ 0, got {max_iter} and {tol}.")
     U = diagonalizer(X, weights, method, init, subsample, tol, max_iter)
     return U, congruence(X, U.unsqueeze(-3))
+
+
+def check_method(method: str) -> None:
+    if method not in ("jacobi", "whitened", "pham"):
+        raise ValueError(f'Unknown method {method!r}: choose "jacobi", "whitened" or "pham".')
 
 
 @torch.no_grad()
@@ -103,7 +112,7 @@ def diagonalizer(
     scale = X.abs().amax((-3, -2, -1), keepdim=True)
     X = symmetrize(X / scale)
     start = None if init is None else _check_init(init, X, batch, method)
-    solve = _jacobi if method == "jacobi" else _pham
+    solve = {"jacobi": _jacobi, "whitened": _whitened, "pham": _pham}[method]
     tol = _TOLERANCES[dtype] if tol is None else tol
     U = solve(X, weights, start, torch.finfo(dtype).eps, tol, max_iter)
     U = U if method == "jacobi" else U / scale.squeeze(-1).sqrt()
@@ -149,7 +158,7 @@ def _check_init(init: Tensor, X: Tensor, batch: torch.Size, method: str) -> Tens
         return _orthogonalize(U)
     U = U / U.abs().amax(-2, keepdim=True)
     if not U.isfinite().all() or (torch.linalg.matrix_rank(U.cpu().double()) < n).any():
-        raise ValueError('init must be invertible for "pham": pass the U of an earlier call.')
+        raise ValueError(f'init must be invertible for "{method}": pass the U of an earlier call.')
     return U
 
 
@@ -163,24 +172,52 @@ def _jacobi(
     if D.is_cpu and D.shape[-3] > n * (n + 1):
         # The energy is the same for any orthogonal mixture of the matrices, and n(n + 1)/2 suffice.
         D = unvectorize(torch.linalg.qr(vectorize(D), mode="r").R)
-    U = _orthogonalize(product(U, _run_sweeps(D, None, math.sqrt(eps), tol, limit)))
+    U = _orthogonalize(product(U, _rotation(D, math.sqrt(eps), tol, limit)))
     return _sort_columns(U, diagonals(mean, U))
+
+
+def _rotation(D: Tensor, floor: float, tol: float, limit: int) -> Tensor:
+    if D.is_cpu:
+        return _run_sweeps(D, None, floor, tol, limit)
+    U, has_converged = rotate_together(D, floor, tol, min(limit, _MAX_JOINT_STEPS))
+    if has_converged:
+        return U
+    # Sweeps take many more launches, but every one of them lowers the energy.
+    return product(U, _run_sweeps(congruence(D, U.unsqueeze(-3)), None, floor, tol, limit))
+
+
+def _whitened(
+    X: Tensor, weights: Tensor, start: Tensor | None, eps: float, tol: float, limit: int
+) -> Tensor:
+    mean = weighted_sum(X, weights)
+    if start is None:
+        W = _white_start(X, weights, mean, eps)
+    else:
+        W = product(start, factors(congruence(mean, start))[1])
+    identity = identity_like(W).expand_as(W)
+    rotation = _jacobi(congruence(X, W.unsqueeze(-3)), weights, identity, eps, tol, limit)
+    return _by_variability(product(W, rotation), X, weights)
 
 
 def _pham(
     X: Tensor, weights: Tensor, start: Tensor | None, eps: float, tol: float, limit: int
 ) -> Tensor:
     mean = weighted_sum(X, weights)
-    if start is None:
-        # Exact for two matrices, and unchanged by any remixing of the channels.
-        spread = mean.diagonal(dim1=-2, dim2=-1).rsqrt().diag_embed()
-        values, vectors = decompose(congruence(mean, spread))
-        start = product(spread, vectors * values.clamp_min(eps).rsqrt().unsqueeze(-2))
-        white = congruence(X, start.unsqueeze(-3))
-        start = product(start, decompose(weighted_sum(product(white, white), weights))[1])
-    U = _unit_power(start, mean)
+    U = _unit_power(_white_start(X, weights, mean, eps) if start is None else start, mean)
     turns = _run_sweeps(congruence(X, U.unsqueeze(-3)), weights, 64 * eps, tol, limit)
-    U = _unit_power(product(U, turns), mean)
+    return _by_variability(_unit_power(product(U, turns), mean), X, weights)
+
+
+def _white_start(X: Tensor, weights: Tensor, mean: Tensor, eps: float) -> Tensor:
+    """A whitening that is exact for two matrices, and unchanged by any remixing of the channels."""
+    spread = mean.diagonal(dim1=-2, dim2=-1).rsqrt().diag_embed()
+    values, vectors = decompose(congruence(mean, spread))
+    W = product(spread, vectors * values.clamp_min(eps).rsqrt().unsqueeze(-2))
+    white = congruence(X, W.unsqueeze(-3))
+    return product(W, decompose(weighted_sum(product(white, white), weights))[1])
+
+
+def _by_variability(U: Tensor, X: Tensor, weights: Tensor) -> Tensor:
     logs = diagonals(X, U.unsqueeze(-3)).log()
     logs = logs - product(weights.unsqueeze(-2), logs)
     return _sort_columns(U, product(weights.unsqueeze(-2), logs.square()).squeeze(-2))

@@ -1,5 +1,7 @@
 """`CommonEigenspace` and `DiagonalMDM`, and what all the diagonal estimators share."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -50,6 +52,67 @@ def test_on_jointly_diagonal_data_the_diagonal_and_the_full_methods_agree():
     diagonal, full = (classical.Quantizer(3, diagonal=each).fit(X) for each in (True, False))
     assert relative_error(diagonal.prototypes_, full.prototypes_) < 1e-10
     assert_array_equal(diagonal.predict(X), full.predict(X))
+
+
+@pytest.mark.parametrize("method", ["whitened", "pham"])
+def test_sources_that_are_not_mixed_orthogonally_lose_nothing(method):
+    mixing, y = np.eye(5) + 0.4 * torch.randn(5, 5).numpy(), np.arange(30) % 3
+    X = mixing @ jointly_diagonal(30) @ mixing.T
+    assert relative_error(CommonEigenspace("reconstruction").fit_transform(X), X) > 0.05
+    rebuilt = CommonEigenspace("reconstruction", method=method).fit_transform(X)
+    aligned = CommonEigenspace("reconstruction", method=method, recenter=True).fit_transform(X)
+    diagonal, full = DiagonalMDM(method=method).fit(X, y), PeerMDM().fit(X, y)
+    assert relative_error(rebuilt, X) < 1e-5
+    assert relative_error(aligned, classical.Recenter().fit_transform(X)) < 1e-5
+    assert relative_error(diagonal.covmeans_, full.covmeans_) < 1e-5
+    assert_allclose(diagonal.transform(X), full.transform(X), rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "model",
+    [
+        DiagonalMDM(),
+        DiagonalMDM(method="pham"),
+        classical.QuantizerClassifier(2),
+        classical.AtomClassifier(2),
+    ],
+    ids=repr,
+)
+def test_meg_is_decoded_beside_eeg(model, dtype):
+    """Only the correlation of two magnetometers tells the classes apart."""
+    y, X = np.arange(40) % 2, torch.randn(40, 5, 200).double().numpy()
+    X[:, 4] += (4 * y - 2)[:, None] * X[:, 3]
+    X[:, 3] *= 5**0.5
+    X = signal.covariance(X * np.array([1e-5] * 3 + [1e-13] * 2)[:, None]).astype(dtype)
+    model = clone(model).fit(X[:20], y[:20])
+    loaded = clone(model)
+    loaded.load_state_dict(model.state_dict())
+    assert loaded.score(X[20:], y[20:]) == 1
+    if isinstance(model, DiagonalMDM):
+        means = geometry.mean(X[:20].astype(float), np.eye(2)[y[:20]].T)
+        assert geometry.distance(model.covmeans_.double(), means).max() < 0.3
+
+
+def test_an_evoked_field_in_tesla_is_embedded_beside_eeg():
+    y, X = np.arange(40) % 2, torch.randn(40, 5, 30).double().numpy()
+    X[:, 3:] += (2 * y - 1)[:, None, None] * np.sin(np.arange(30))
+    X *= np.array([1e-5] * 3 + [1e-13] * 2)[:, None]
+    C = classical.MatrixEmbedding(rank=2).fit(X[:20], y[:20]).transform(X)
+    assert classical.MDM().fit(C[:20], y[:20]).score(C[20:], y[20:]) == 1
+    whole = classical.MatrixEmbedding().fit(X)
+    assert_allclose(whole.inverse_transform(whole.transform(X)), X, rtol=1e-9)
+
+
+def test_trials_without_their_domain_get_a_warning():
+    X, domain = jointly_diagonal(12), np.arange(12) % 2
+    model = CommonEigenspace().fit(X, domain=domain)
+    with pytest.warns(UserWarning, match="CommonEigenspace was fitted on the domains"):
+        model.transform(X)
+    with warnings.catch_warnings(action="error"):
+        model.transform(X, domain)
+        model.adapt(X).transform(X)
+        CommonEigenspace().fit_transform(X)
 
 
 def test_diagonal_mdm_is_pyriemann_s_mdm_on_the_reconstructions(simulate):
@@ -144,6 +207,7 @@ def test_forward_exports_by_products_with_a_dynamic_batch(simulate, model, windo
     ("model", "message"),
     [
         (CommonEigenspace("logs"), "Unknown output 'logs'"),
+        (DiagonalMDM(method="uwedge"), "Unknown method 'uwedge'"),
         (DiagonalMDM(subsample=0.5), "subsample"),
         (DiagonalMDM(subsample="all"), "subsample"),
         (classical.Quantizer(37), "n_prototypes=37 is more than the 36"),

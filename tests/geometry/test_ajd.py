@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from emulated_mps import Emulation
 from pyriemann.geometry.ajd import ajd_pham, rjd
 
 from helpers import random_orthogonal, random_spd, relative_error
 from spdnet.geometry import ajd
+from spdnet.geometry._rotations import rotate_together
 from spdnet.linalg import backend
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-methods = pytest.mark.parametrize("method", ["jacobi", "pham"])
+methods = pytest.mark.parametrize("method", ["jacobi", "whitened", "pham"])
 
 
 def mixtures(*batch, n, noise=0.05, seed=0):
@@ -55,6 +57,14 @@ def test_pham_reaches_the_criterion_of_pyriemann(n):
     assert torch.allclose(D.mean(0).diagonal(), torch.ones(n, dtype=D.dtype))
 
 
+def test_whitened_is_pyriemanns_jacobi_after_a_whitening_and_ignores_the_mixing():
+    X, mixing = mixtures(8, n=5), torch.randn(5, 5, dtype=torch.float64)
+    W = np.linalg.inv(scipy.linalg.sqrtm(X.mean(0).numpy()))
+    _, D = ajd(mixing @ X @ mixing.mT, "whitened")
+    assert off_share(D) == pytest.approx(off_share(rjd(W @ X.numpy() @ W)[1]), rel=1e-8)
+    assert relative_error(D.mean(0), torch.eye(5)) < 1e-10
+
+
 def test_pham_on_two_matrices_is_the_generalized_eigenproblem():
     X = random_spd(2, n=7, cond=1e4)
     _, D = ajd(X, "pham")
@@ -90,7 +100,7 @@ def test_every_backend_dtype_and_unit_gives_one_answer(method, name, dtype, scal
     with backend(name):
         U, D = ajd((scale * X).to(dtype), method)
     assert U.dtype == D.dtype == dtype
-    U = U.double() * (scale**0.5 if method == "pham" else 1)
+    U = U.double() * (1 if method == "jacobi" else scale**0.5)
     assert relative_error(U, ajd(X, method)[0]) < (1e-3 if dtype == torch.float32 else 1e-9)
 
 
@@ -180,6 +190,29 @@ def test_a_bad_matrix_is_named():
 def test_physionet_converges_in_few_sweeps_to_the_energy_of_pyriemann(physionet, dtype):
     _, D = ajd(torch.tensor(physionet(1)[1], dtype=dtype), max_iter=40)
     assert off_share(D.double()) == pytest.approx(0.028268, rel=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-4), (torch.float64, 1e-6)])
+def test_turning_all_pairs_at_once_finds_the_same_basis_in_few_steps(physionet, dtype, tol):
+    X = torch.tensor(physionet(1)[1][:, ::3, ::3])
+    X = torch.stack([X, mixtures(len(X), n=22)])
+    start = torch.linalg.eigh(X.mean(1, keepdim=True)).eigenvectors
+    D = start.mT @ X @ start
+    D = (D / D.flatten(1).norm(dim=1)[:, None, None, None]).to(dtype)
+    U, has_converged = rotate_together(D, torch.finfo(dtype).eps ** 0.5, tol, 35)
+    assert has_converged
+    assert ((start[:, 0] @ U.double()).mT @ ajd(X)[0]).abs().amax(-1).min() > 1 - 1e-4
+
+
+@pytest.mark.parametrize("joint_steps", [400, 1], ids=["together", "then sweeps"])
+@pytest.mark.parametrize("method", ["jacobi", "whitened"])
+def test_an_accelerator_gives_the_basis_of_the_cpu(method, joint_steps, monkeypatch):
+    monkeypatch.setattr("spdnet.geometry._ajd._MAX_JOINT_STEPS", joint_steps)
+    X = mixtures(2, 8, n=4).float()
+    with Emulation() as mps:
+        U = ajd(X.to("mps"), method)[0].cpu()
+    assert not mps.refusals
+    assert relative_error(U, ajd(X, method)[0]) < 1e-3
 
 
 def test_the_weakest_axes_of_physionet_converge(physionet):
