@@ -90,12 +90,11 @@ class Run:
     protocol: str = "held-out trials"
     summary: Sequence[str] = ()
     config: Mapping[str, Any] = field(default_factory=dict)
-    intervals: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
     task: str = "classification"
 
-    def __post_init__(self) -> None:
-        intervals = {key: self.interval(key) for key in TASKS[self.task].scores}
-        object.__setattr__(self, "intervals", intervals)
+    @cached_property
+    def intervals(self) -> dict[str, list[float] | None]:
+        return {key: self.interval(key) for key in TASKS[self.task].scores}
 
     @property
     def setting(self) -> str:
@@ -179,7 +178,9 @@ class Run:
         if unit != "trials":
             margin = self._margin_over_folds(key)
         elif key in SHARES:
-            by = self.labels if key == "balanced_accuracy" else None
+            sizes = np.unique(self.labels, return_counts=True)[1]
+            # With classes of one size, balanced accuracy is accuracy, and so is its interval.
+            by = self.labels if key == "balanced_accuracy" and np.ptp(sizes) else None
             centre, margin = _agresti_coull(
                 [self.hits[own] for own in group_by(by, count).values()]
             )
