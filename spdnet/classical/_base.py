@@ -6,6 +6,7 @@ checked tensors. Conversion, checks, labels, blocks and saving happen here, once
 
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -42,7 +43,13 @@ class Estimator(BaseEstimator, FittedModule):
         Returns:
             The estimator itself.
         """
+        if self._fit_plainly(X, y, sample_weight):
+            return self
         return self._fit_checked(self._check_training(X), y, sample_weight)
+
+    def _fit_plainly(self, X: Any, y: Any, sample_weight: Any) -> bool:
+        """Fit by a shortcut, if there is one for this unchecked input."""
+        return False
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
         """Compute and ``_store`` the state, without writing to X.
@@ -64,7 +71,7 @@ class Estimator(BaseEstimator, FittedModule):
         form = self.__dict__.pop("_training_form", {})
         before = dict(self.__dict__)
         try:
-            with torch.no_grad(), torch.autocast(X.device.type, enabled=False):
+            with torch.no_grad(), _without_autocast(X.device.type):
                 self._start_fit(X, classes)
                 self.__dict__.update(form)
                 self._fit(X, codes, weights, **options)
@@ -75,11 +82,9 @@ class Estimator(BaseEstimator, FittedModule):
 
     def _start_fit(self, X: Tensor, classes: np.ndarray | None) -> None:
         self._reset()
-        self._trial_shape = tuple(X.shape[1:])
-        if X.is_complex():
-            self._is_complex = True
+        self.__dict__.update(_trial_shape=tuple(X.shape[1:]), _is_complex=X.is_complex())
         if classes is not None:
-            self.classes_ = classes
+            self.__dict__["classes_"] = classes
 
     def _fit_part(self, part: "Estimator", X: Tensor, y: Any, weights: Tensor) -> None:
         """Fit one of ``_parts`` on data that is already checked."""
@@ -201,6 +206,8 @@ class Transformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # t
         Returns:
             The features of X.
         """
+        if self._fit_plainly(X, y, sample_weight):
+            return self._run(self._transform, X, self._as_tensor(X))
         checked = self._check_training(X)
         return self._fit_checked(checked, y, sample_weight)._run(self._transform, X, checked)
 
@@ -337,6 +344,11 @@ class Regressor(RegressorMixin, OnTargets):
         weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
         targets = _inputs.as_targets(y, len(predicted))
         return float(r2_score(targets, predicted, sample_weight=weights))
+
+
+def _without_autocast(device_type: str) -> AbstractContextManager[Any]:
+    is_on = torch.is_autocast_enabled(device_type)
+    return torch.autocast(device_type, enabled=False) if is_on else nullcontext()
 
 
 def class_weights(y: Tensor, weights: Tensor) -> Tensor:

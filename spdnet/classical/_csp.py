@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from spdnet.classical._base import Classifier, Estimator, OnTargets, Regressor, 
 from spdnet.classical._inputs import check_count
 from spdnet.classical._linear import LDA, Penalties, Ridge, WithLinearHead
 from spdnet.classical._metric import overall_mean, with_gains
+from spdnet.classical._plain_csp import solve_plain_csp
 from spdnet.classical._spatial import (
     SINGULAR_SHRINKAGE,
     SpatialFilters,
@@ -101,6 +102,18 @@ class CSP(SpatialFilters):
     @property
     def n_filters_(self) -> int:
         return self.rotation_.shape[-1]
+
+    def _fit_plainly(self, X: Any, y: Any, sample_weight: Any) -> bool:
+        is_plain = sample_weight is None and self.metric == "euclid" and not self.trainable
+        if not (is_plain and type(self.n_filters) is int and self.n_filters > 0):
+            return False
+        solved = solve_plain_csp(X, y, self.n_filters) if self._device().type == "cpu" else None
+        if solved is None:
+            return False
+        self._reset()
+        self.__dict__.update(_trial_shape=X.shape[1:], classes_=solved[0])
+        self._buffers.update(solved[1])
+        return True
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         _check_n_filters(self.n_filters)

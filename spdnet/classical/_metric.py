@@ -21,7 +21,7 @@ MetricArgument = str | Mapping[str, str]
 _MOST_ELEMENTS = 2**25
 _TYPICAL_TRIALS = 64
 # Variances within this ratio of each other need no search for units.
-_SURELY_ALIKE = 100.0
+SURELY_ALIKE = 100.0
 _AFFINE_INVARIANT = {"riemann", "logdet"}
 # Gains change the distances of the other metrics, so these take them only across units.
 _GAIN_OF_A_UNIT = 300.0
@@ -94,8 +94,8 @@ def _typical_trials(weights: Tensor) -> Tensor:
 
 def find_gains(power: Tensor) -> Tensor | None:
     """`unit_gains` for the variances ``(..., channels)``; None if they need none."""
-    lowest, highest = power.aminmax()
-    if float(highest) <= _SURELY_ALIKE * float(lowest):
+    variances = power.numpy(force=True)
+    if variances.max() <= SURELY_ALIKE * float(variances.min()):
         return None
     gains = unit_gains(power)
     return None if (gains == 1).all() else gains

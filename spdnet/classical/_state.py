@@ -44,24 +44,30 @@ class FittedModule(ManifoldModule):
 
     def _reset(self) -> None:
         """Forget the fit. Rebinds and never mutates, so a shallow copy keeps the old state."""
-        self._unfitted_device, parts = self._device(), self._parts()
+        device, parts = self._device(), self._parts()
         for part in parts.values():
-            part._unfitted_device = self._unfitted_device
-        self._buffers, self._parameters, self._modules = {}, {}, dict(parts)
-        self._trial_shape = None
+            part._unfitted_device = device
+        self.__dict__.update(_buffers={}, _parameters={}, _modules=dict(parts))
+        self.__dict__.update(_unfitted_device=device, _trial_shape=None)
         for name in _LABELS + _FORM:
             self.__dict__.pop(name, None)
 
     def _store(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():
-            tensor, role = tensor.detach().contiguous(), self._tensors[name]
-            if self.trainable and role != "fixed":
-                self.register_parameter(name, _parameter(tensor.clone(), role))
-            else:
-                self._buffers[name] = tensor
+            self._keep_tensor(name, tensor.detach().contiguous())
+
+    def _keep_tensor(self, name: str, tensor: Tensor) -> None:
+        role = self._tensors[name]
+        if self.trainable and role != "fixed":
+            self.register_parameter(name, _parameter(tensor.clone(), role))
+        else:
+            self._buffers[name] = tensor
 
     def _store_arrays(self, like: Tensor, **arrays: np.ndarray) -> None:
-        self._store(**{name: torch.from_numpy(array).to(like) for name, array in arrays.items()})
+        dtype = np.float32 if like.dtype == torch.float32 else np.float64
+        for name, array in arrays.items():
+            tensor = torch.from_numpy(np.ascontiguousarray(array, dtype))
+            self._keep_tensor(name, tensor if like.is_cpu else tensor.to(like.device))
 
     def _fitted(self, name: str, like: Tensor) -> Tensor:
         """A fitted tensor, in the precision and on the device of the input."""

@@ -1,7 +1,7 @@
 """The tangent space at a mean, and the linear decoders in it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from spdnet.classical._metric import (
 )
 from spdnet.classical._state import Role, on_host
 from spdnet.linalg import (
+    compose,
     congruence,
     invsqrt,
     mean_eigenvalue,
@@ -103,6 +104,36 @@ class TangentSpace(Transformer, OnManifold):
 
     def forward(self, X: Tensor) -> Tensor:
         return self._vectors(X).flatten(1)
+
+    def _run(
+        self, function: Callable[[Tensor], Tensor], X: Any, checked: Tensor | None = None
+    ) -> Any:
+        is_single = type(X) is np.ndarray and X.ndim == 3 and X.shape[1:] == self._trial_shape
+        if is_single and len(X) == 1 and (vector := self._single_vector(X[0])) is not None:
+            return vector[None]
+        return super()._run(function, X, checked)
+
+    def _single_vector(self, X: np.ndarray) -> np.ndarray | None:
+        """The Riemannian map of one plainly sound matrix; None leaves it to the checks.
+
+        Online decoding maps one trial at a time, for which torch's calls cost more than the work.
+        """
+        is_plain = self.metric == "riemann" and not ("gains_" in self._buffers or self._is_complex)
+        if not (is_plain and X.dtype in (np.float32, np.float64)):
+            return None
+        precision, largest = np.finfo(X.dtype), abs(X).max()
+        if not (0 < largest < np.inf and abs(X - X.T).max() <= 8 * precision.eps * largest):
+            return None
+        with torch.inference_mode():
+            matrix = as_tensor(X)
+            frame = kept_frame(self, invsqrt, self.reference_.to(matrix.dtype))
+            if frame is None:
+                return None
+            values, vectors = torch.linalg.eigh(product(frame, matrix, frame))
+            spectrum = values.tolist()
+            if not spectrum[0] > precision.eps**0.5 * spectrum[-1]:
+                return None
+            return vectorize(compose(values.log(), vectors)).numpy()
 
     def _reference(self, like: Tensor) -> Tensor:
         return self._balanced(self._fitted("reference_", like))

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import safetensors.torch
 import scipy.linalg
 import torch
 from numpy.testing import assert_allclose
 
 from spdnet import classical
 from spdnet.classical import CSP, CSPClassifier
+from spdnet.classical._plain_csp import solve_plain_csp
 from spdnet.linalg import backend
 from spdnet.signal import covariance
 
@@ -158,3 +160,34 @@ def test_matrices_that_are_no_covariances_are_refused(simulate):
 def test_bad_filter_counts_are_refused(simulate, n_filters):
     with pytest.raises(ValueError, match="n_filters must be"):
         CSP(n_filters).fit(*simulate()[1:])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+@pytest.mark.parametrize("labels", [[3, -1], ["b", "a"], [False, True]], ids=str)
+def test_the_plain_fit_equals_the_general_one(simulate, dtype, tolerance, labels):
+    _, X, y = simulate(2, 37)
+    X, y = (1e-10 * X).astype(dtype), np.array(labels)[y]
+    assert solve_plain_csp(X, y, 3) is not None
+    plain, general = CSP(3).fit(X, y), CSP(3).fit(torch.from_numpy(X), y)
+    state = safetensors.torch.load(safetensors.torch.save(plain.state_dict()))
+    assert state.keys() == general.state_dict().keys()
+    for name, expected in general.state_dict().items():
+        atol = tolerance * float(expected.abs().max())
+        torch.testing.assert_close(state[name], expected, rtol=0, atol=atol, msg=name)
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "cause"),
+    [((0, 1), np.nan, "NaN"), ((2, 2), np.inf, "infinity"), (..., 0, "zeros"), ((3, 1), 9, "symm")],
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_shortcuts_let_no_bad_trial_through(simulate, place, value, cause):
+    _, X, y = simulate()
+    space = classical.TangentSpace().fit(X)
+    X[7][place] = value
+    with pytest.raises(ValueError, match=f"Matrix 7 .*{cause}"):
+        CSP().fit(X, y)
+    with pytest.raises(ValueError, match=f"Matrix 0 .*{cause}"):
+        space.transform(X[7:8])
+    with pytest.raises(ValueError, match="rank is 1"):
+        space.transform(np.ones((1, 5, 5)))

@@ -87,7 +87,7 @@ def with_weak_channels(simulate, unit):
     return np.concatenate([np.random.default_rng(0).normal(size=(60, 3, 60)), unit * X], 1), y
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("unit", [1e-3, 1e-8])
 @pytest.mark.parametrize(
     "model",

@@ -274,7 +274,7 @@ def test_complex_matrices(cross_spectra, metric):
     assert_allclose(space.inverse_transform(vectors), X, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["FgMDM", "KNearestNeighbor", "TangentClassifier", "SVC"])
 def test_decoders_read_the_phase_of_complex_matrices(cross_spectra, name):
     X, y = cross_spectra

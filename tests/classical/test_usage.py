@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from spdnet import classical, geometry
-from spdnet.classical import MDM, Recenter, TangentSpace
+from spdnet.classical import MDM, Recenter, TangentSpace, _linear, _state, _svm
 
 # For float64 results near 1, from matrices whose condition numbers are below 1,000.
 ROUNDING = {"rtol": 0, "atol": 1e-12}
@@ -95,6 +95,28 @@ def test_a_single_trial_follows_the_means_of_a_new_fit(simulate):
     for trials in (X, X[::-1], X.astype(np.float32)):
         alone = model.fit(trials, y).transform(trials[:1])
         assert_allclose(alone, model.transform(trials)[:1], rtol=1e-5, strict=True)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+def test_a_single_trial_has_the_tangent_vector_that_it_has_in_a_batch(simulate, dtype, tolerance):
+    X, space = simulate()[1].astype(dtype), TangentSpace()
+    for trials in (X, X[:5]):
+        assert space.fit(trials)._single_vector(X[9]) is not None
+        expected = space.transform(X)[9:10]
+        assert_allclose(space.transform(X[9:10]), expected, atol=tolerance, strict=True)
+
+
+@pytest.mark.parametrize(
+    "model", [classical.LDA("auto"), classical.FgMDM(), classical.SVC()], ids=str
+)
+def test_the_float32_fit_of_a_gpu_is_accurate(simulate, monkeypatch, model):
+    _, X, y = simulate(3, 90)
+    X = X[:, 0] if isinstance(model, classical.LDA) else X
+    expected = clone(model).fit(X, y).predict_proba(X)
+    for module in (_linear, _svm):
+        monkeypatch.setattr(module, "widen_on_cpu", lambda tensor: tensor)
+    assert_allclose(model.fit(X.astype(np.float32), y).predict_proba(X), expected, atol=2e-3)
+    assert _state.widen_on_cpu(torch.ones(1, device="meta")).dtype == torch.float32
 
 
 def test_recenter_learns_a_new_domain_only_when_told(simulate):
