@@ -16,6 +16,7 @@ from spdnet.classical import (
     CSPClassifier,
     Estimator,
     QuantizerClassifier,
+    SPoCRegressor,
     XdawnClassifier,
 )
 from spdnet.data import Trials, labels_of
@@ -46,16 +47,15 @@ def _thirds(targets: np.ndarray) -> np.ndarray:
 class _Fitted:
     """A decoder on the CPU, with an even sample of its training trials."""
 
-    def __init__(self, decoder: Decoder, trials: Trials, has_classes: bool = True) -> None:
+    def __init__(self, decoder: Decoder, trials: Trials) -> None:
         if decoder.device.type != "cpu":
             decoder = copy.deepcopy(decoder).to("cpu")
         self.decoder, self.trials, self.preprocessing = decoder, trials, decoder.preprocessing
         self.model: Any = decoder.model
-        self.has_classes = has_classes
         count = np.clip(
             _MOST_ELEMENTS // math.prod(self.preprocessing.shape), _FEWEST_TRIALS, _MOST_TRIALS
         )
-        groups = labels_of(trials) if has_classes else _thirds(labels_of(trials))
+        groups = labels_of(trials) if decoder.task.has_classes else _thirds(labels_of(trials))
         by_class = np.argsort(groups, kind="stable")
         picks = np.linspace(0, len(trials) - 1, min(count, len(trials))).round().astype(int)
         rows = np.sort(by_class[picks])
@@ -74,6 +74,10 @@ class _Fitted:
     @property
     def first_linear(self) -> torch.nn.Module | None:
         return next((own for own in self.model.modules() if isinstance(own, torch.nn.Linear)), None)
+
+    @property
+    def filters(self) -> Any:
+        return self.model.csp_ if self.decoder.task.has_classes else self.model.spoc_
 
     @property
     def xdawn(self) -> Any:
@@ -140,7 +144,7 @@ def _draw_patterns(fitted: _Fitted, patterns: np.ndarray, titles: list[str], ax:
 
 
 def _draw_sources(fitted: _Fitted, ax: Axes) -> str:
-    names, has_classes = fitted.decoder.classes, fitted.has_classes
+    names, has_classes = fitted.decoder.classes, fitted.decoder.task.has_classes
     contrasts = torch.eye(len(names)) - has_classes / len(names)
     is_binary = has_classes and len(names) == 2
     contrasts = contrasts[: 1 if is_binary else _MOST_SOURCES]
@@ -181,12 +185,10 @@ def _draw_responses(fitted: _Fitted, ax: Axes) -> str:
 
 
 def _best_matrix(fitted: _Fitted) -> tuple[Any, str]:
-    """The band and window whose first CSP filter tells the classes apart best, and its name."""
+    """The band and window whose first filter tells the groups apart best, and its name."""
     if not fitted.preprocessing.axes:
         return ..., ""
-    features = fitted.model.csp_(fitted.inputs).unflatten(1, (*fitted.preprocessing.axes, -1))[
-        ..., 0
-    ]
+    features = fitted.filters(fitted.inputs).unflatten(1, (*fitted.preprocessing.axes, -1))[..., 0]
     groups = group_by(fitted.groups, len(features)).values()
     means = torch.stack([features[rows].mean(0) for rows in groups])
     index = int((means.var(0) / features.var(0)).argmax())
@@ -194,12 +196,12 @@ def _best_matrix(fitted: _Fitted) -> tuple[Any, str]:
     parts = [f"window {window + 1}"] * (fitted.preprocessing.windows > 1)
     if fitted.preprocessing.bands and fitted.preprocessing.n_bands > 1:
         parts.append(_band_name(fitted.preprocessing.bands[band]))
-    return index, f" Shown for {', '.join(parts)}, where the classes differ most."
+    return index, f" Shown for {', '.join(parts)}, where the first filter does best."
 
 
-def _draw_csp_patterns(fitted: _Fitted, ax: Axes) -> str:
+def _draw_filter_patterns(fitted: _Fitted, ax: Axes) -> str:
     index, remark = _best_matrix(fitted)
-    patterns = fitted.at_electrodes(fitted.model.csp_.patterns_)[index]
+    patterns = fitted.at_electrodes(fitted.filters.patterns_)[index]
     titles = [f"filter {i + 1}" for i in range(len(patterns))]
     return _draw_patterns(fitted, patterns, titles, ax) + remark
 
@@ -260,8 +262,10 @@ def _figures(fitted: _Fitted) -> Iterator[tuple[str, Callable[[_Fitted, Axes], s
     model = fitted.model
     if isinstance(model, CSPClassifier):
         if fitted.xdawn is None:
-            yield "CSP patterns", _draw_csp_patterns
+            yield "CSP patterns", _draw_filter_patterns
         yield "Share of the distance", _draw_shares
+    if isinstance(model, SPoCRegressor):
+        yield "SPoC patterns", _draw_filter_patterns
     if fitted.xdawn is not None:
         yield "Mean responses", _draw_erp
         yield "Xdawn patterns", _draw_xdawn_patterns
@@ -281,6 +285,6 @@ def _figures(fitted: _Fitted) -> Iterator[tuple[str, Callable[[_Fitted, Axes], s
 
 
 @torch.no_grad()
-def model_panels(decoder: Decoder, trials: Trials, has_classes: bool = True) -> list[Panel]:
-    fitted = _Fitted(decoder, trials, has_classes)
+def model_panels(decoder: Decoder, trials: Trials) -> list[Panel]:
+    fitted = _Fitted(decoder, trials)
     return [render(title, partial(draw, fitted)) for title, draw in _figures(fitted)]

@@ -113,9 +113,7 @@ def write_report(
         columns=[key for key in run.folds[0] if key not in ("model", "adapt")],
         score_panels=score_panels(run),
         training_panels=[*gain_panels(run), *history_panels(history or {})],
-        model_panels=[]
-        if decoder is None or trials is None
-        else model_panels(decoder, trials, run.has_classes),
+        model_panels=[] if decoder is None or trials is None else model_panels(decoder, trials),
     )
 
 
