@@ -177,6 +177,14 @@ def test_two_good_subjects_are_too_few_and_not_at_chance(report):
     assert "Too few subjects to be sure" in report(run).text
 
 
+def test_where_each_subject_has_one_label_a_hold_out_counts_subjects(report):
+    subjects = np.arange(200) // 50
+    run = run_of(subjects % 2, subjects % 2, np.zeros(200, int))
+    assert "Above chance" in report(run).text
+    text = report(dataclasses.replace(run, subjects=subjects)).text
+    assert "Too few subjects to be sure" in text and "over 4 subjects" in text
+
+
 def test_a_hold_outs_interval_is_close_to_wilsons():
     expected = stats.binomtest(69, 80).proportion_ci(method="wilson")
     interval = run_with(np.arange(80) < 69).interval("accuracy")

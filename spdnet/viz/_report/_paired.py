@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdnet.viz._report._run import Estimate, Run, margin_of_mean, merit, rank_runs
+from spdnet.viz._report._run import Estimate, Run, margin_of_mean, rank_runs
 from spdnet.viz._style import as_names
 
 # Fewer subjects than this say too little about their own spread, so the trials are paired instead.
@@ -47,18 +47,19 @@ def _identity(run: Run) -> Hashable:
     return str(source), run.main_score, *trials
 
 
-def _unit_scores(runs: Sequence[Run]) -> tuple[str, list[np.ndarray]]:
-    """What is paired, and each run's scores on those, whose mean is the run's score."""
-    key = runs[0].main_score
-    subjects = [run.by_subject(key) for run in runs]
-    if len(subjects[0]) < _FEWEST_SUBJECTS or len({len(own) for own in subjects}) > 1:
-        return "trial", [run.by_trial(key)[_order(run)] for run in runs]
-    scores = []
-    for own in subjects:  # a subject counts by its number of folds
-        means, counts = np.array([(folds.mean(), len(folds)) for folds in own]).T
-        mean = np.average(means, weights=counts)
-        scores.append(mean + (means - mean) * counts / counts.mean())
-    return "subject", scores
+def _unit_scores(run: Run, key: str) -> tuple[str, np.ndarray]:
+    """What is paired, and the run's score on each of those."""
+    if len(run.subject_rows) >= _FEWEST_SUBJECTS:
+        return "subject", run.parts(key, run.subject_rows)
+    return "trial", run.parts(key)[_order(run)]
+
+
+def _signs(run: Run, best: Run) -> np.ndarray:
+    """Where the run does better, the same or worse. One trial has an error, but no R²."""
+    if run.has_classes:
+        gaps = _unit_scores(run, run.main_score)[1] - _unit_scores(best, run.main_score)[1]
+        return np.sign(gaps.round(12))
+    return np.sign(_unit_scores(best, "mae")[1] - _unit_scores(run, "mae")[1])
 
 
 def _mean_gap(gaps: np.ndarray) -> Estimate:
@@ -86,16 +87,17 @@ def _holm(p_values: np.ndarray) -> np.ndarray:
 
 
 def _pair(runs: Sequence[Run]) -> Pairing:
-    key, (unit, scores) = runs[0].main_score, _unit_scores(runs)
+    key = runs[0].main_score
+    units, scores = zip(*(_unit_scores(run, key) for run in runs), strict=True)
     # The best run was picked by its score, so the correction counts every pair, not only its own.
     gaps = [worse - better for better, worse in combinations(scores, 2)]
     p_values = _holm(np.array([_p_value(gap) for gap in gaps]))
     differences = []
     for run, gap, p_value in zip(runs[1:], gaps, p_values, strict=False):
-        signs = merit(key, 1) * np.sign(gap.round(12))
+        signs = _signs(run, runs[0])
         wins, ties, losses = (int((signs == sign).sum()) for sign in (1, 0, -1))
         differences.append(Difference(run.name, _mean_gap(gap), wins, ties, losses, p_value))
-    return Pairing(runs[0].name, key, unit, differences)
+    return Pairing(runs[0].name, key, units[0], differences)
 
 
 def pair_runs(runs: Sequence[Run]) -> list[Pairing]:

@@ -157,41 +157,59 @@ class Run:
         """The best score of a model that ignores its input."""
         return TASKS[self.task].of(self.labels).chance(self.labels)[key]
 
-    def by_subject(self, key: str) -> list[np.ndarray]:
+    def _folds_by_subject(self, key: str) -> list[np.ndarray]:
         """The scores of each subject's folds, where it has any."""
         values = np.ma.masked_invalid(self.column(key))
         groups = group_by(self.fold_names("subject"), len(values)).values()
         return [own for rows in groups if len(own := values[rows].compressed())]
 
+    @cached_property
+    def subject_rows(self) -> list[np.ndarray]:
+        return list(group_by(self.subjects, len(self.labels), "subjects").values())
+
+    @cached_property
+    def _draws(self) -> list[np.ndarray]:
+        """The trials that stand or fall together: a subject's, if each subject has one label."""
+        subjects = self.subject_rows
+        if subjects[1:] and all(
+            (self.labels[rows] == self.labels[rows[0]]).all() for rows in subjects
+        ):
+            return subjects
+        return list(np.arange(len(self.labels))[:, None])
+
     def units(self, key: str) -> tuple[str, int]:
         """What the score's interval is taken over, and how many of them there are."""
         if len(self.folds) == 1:
-            return "trials", len(self.labels)
-        subjects = self.by_subject(key)
+            unit = "trials" if len(self._draws) == len(self.labels) else "subjects"
+            return unit, len(self._draws)
+        subjects = self._folds_by_subject(key)
         return ("subjects", len(subjects)) if subjects[1:] else ("folds", sum(map(len, subjects)))
 
     def interval(self, key: str) -> list[float] | None:
         """The score's 95% interval, over the `units`; None if they cannot give one."""
-        centre, (unit, count) = self.mean(key), self.units(key)
+        centre, (_, count) = self.mean(key), self.units(key)
         if centre is None or count < 2:
             return None
-        if unit != "trials":
+        if len(self.folds) > 1:
             margin = self._margin_over_folds(key)
         elif key in SHARES:
-            sizes = np.unique(self.labels, return_counts=True)[1]
-            # With classes of one size, balanced accuracy is accuracy, and so is its interval.
-            by = self.labels if key == "balanced_accuracy" and np.ptp(sizes) else None
-            centre, margin = _agresti_coull(
-                [self.hits[own] for own in group_by(by, count).values()]
-            )
+            middle, margin = self._hold_out_share(key)
+            margin, centre = max(margin, abs(centre - middle)), middle
         elif not self.has_classes:
-            margin = margin_of_mean(self.by_trial(key))
+            margin = margin_of_mean(self.parts(key, self._draws))
         else:
             return None
         return np.clip([centre - margin, centre + margin], *TASKS[self.task].scores[key]).tolist()
 
+    def _hold_out_share(self, key: str) -> tuple[float, float]:
+        hits = np.array([self.hits[rows].mean() for rows in self._draws])
+        classes = list(group_by(self.labels[[rows[0] for rows in self._draws]], len(hits)).values())
+        # With classes of one size, balanced accuracy is accuracy, and so is its interval.
+        is_plain = key == "accuracy" or len(set(map(len, classes))) == 1
+        return _agresti_coull([hits] if is_plain else [hits[rows] for rows in classes])
+
     def _margin_over_folds(self, key: str) -> float:
-        subjects, is_scored = self.by_subject(key), np.isfinite(self.column(key))
+        subjects, is_scored = self._folds_by_subject(key), np.isfinite(self.column(key))
         n_test, n_train = (self.column(name)[is_scored].sum() for name in ("n_test", "n_train"))
         if subjects[1:]:
             margin = margin_of_mean(np.array([own.mean() for own in subjects]))
@@ -200,20 +218,26 @@ class Run:
         # Folds that all score alike prove less than it seems: the rule of three bounds the claim.
         return float(np.fmax(margin, 3 / n_test)) if self.has_classes else margin
 
-    def by_trial(self, key: str) -> np.ndarray:
-        """Each held-out trial's part in the score: their mean is the score, to first order."""
-        sizes = self.column("n_test")
-        is_split = sizes.sum() == len(self.labels)
-        folds = np.split(
-            np.arange(len(self.labels)), sizes.cumsum()[:-1].astype(int) if is_split else 1
-        )
-        parts = np.zeros(len(self.labels))
-        scored = [(rows, own) for rows in folds if (own := self._parts(key, rows)) is not None]
-        for rows, own in scored:
-            parts[rows] = own * len(parts) / (len(scored) * len(rows))
-        return parts
+    def parts(self, key: str, groups: Sequence[np.ndarray] | None = None) -> np.ndarray:
+        """The part in the score of each held-out trial, or of each group of them.
 
-    def _parts(self, key: str, rows: np.ndarray) -> np.ndarray | None:
+        Their mean is the score, and their spread gives its error, to first order.
+        """
+        sizes, count = self.column("n_test"), len(self.labels)
+        cuts = sizes.cumsum()[:-1].astype(int) if sizes.sum() == count else 1
+        folds = np.split(np.arange(count), cuts)
+        scored = [
+            (rows, own) for rows in folds if (own := self._parts_in_fold(key, rows)) is not None
+        ]
+        parts, weights = np.zeros((2, count))
+        for rows, own in scored:
+            parts[rows], weights[rows] = own, 1 / (len(scored) * len(rows))
+        if groups is None:
+            return count * weights * parts
+        mean = weights @ parts
+        return mean + len(groups) * np.array([weights[own] @ (parts[own] - mean) for own in groups])
+
+    def _parts_in_fold(self, key: str, rows: np.ndarray) -> np.ndarray | None:
         true = self.labels[rows]
         if key == "accuracy":
             return self.hits[rows].astype(float)
