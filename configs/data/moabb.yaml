@@ -10,6 +10,7 @@ events: null          # as in [hands,feet]; null is left and right hand if it ha
 band: auto            # [low,high] in Hz; null for no filter
 window: auto          # [start,stop] in seconds from the start of the dataset's trial interval
 margin: auto          # seconds kept on both sides for later filters, then cropped
+causal: false         # filter forward only, as a live system must
 channels: null        # names; null for all EEG channels
 exclude: null         # names to leave out
 resample: null        # Hz

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,23 +18,13 @@ from spdnet.data._readers import (
     find_files,
     has_suffix,
     identify,
-    is_continuous,
-    keep_subjects,
+    is_recording,
     load_arrays,
     open_moabb,
     read_arrays,
-    read_recording,
 )
-from spdnet.data._recipe import (
-    PARADIGMS,
-    Recipe,
-    check_keys,
-    check_paradigm,
-    fill_in,
-    is_auto,
-    names,
-    number,
-)
+from spdnet.data._recipe import Recipe, check_keys, check_paradigm, names, number
+from spdnet.data._recordings import for_prediction, for_training
 from spdnet.data._simulation import simulate
 from spdnet.data._summary import check_usable
 from spdnet.data._trials import Trials, labels_of
@@ -72,7 +61,7 @@ def load(
     options["paradigm"] = options.get("paradigm") or paradigm
     defaults = {"band": band, "window": window, "margin": margin}
     if name == "recordings":
-        return _read_recordings(options, defaults)
+        return for_training(options, defaults)
     if name == "moabb":
         dataset, notes = open_moabb(options), list[str]()
         collector = Collector(dataset.recipe(defaults, notes), notes)
@@ -133,6 +122,7 @@ def load_input(
     variable: str | None = None,
     labels: str | None = None,
     mmap: bool = False,
+    step: float | None = None,
 ) -> Trials:
     """The trials that a trained model is to predict: arrays, or recordings cut as in training.
 
@@ -147,6 +137,8 @@ def load_input(
         variable: as in `load_arrays`.
         labels: as in `load_arrays`.
         mmap: as in `load_arrays`.
+        step: seconds between windows that slide along each recording, whatever its events. Where
+            there are no events at all, the default is windows end to end.
 
     Returns:
         The trials. They may lack labels, and their values are not checked.
@@ -160,7 +152,11 @@ def load_input(
     notes: list[str] = []
     groups = RECORDING_SUFFIXES if recipe else (ARRAY_SUFFIXES, *RECORDING_SUFFIXES[:2])
     files = find_files(path, groups, None, notes)
-    if has_suffix(files[0], ARRAY_SUFFIXES) and (axes or not recipe or not is_continuous(files[0])):
+    is_array = has_suffix(files[0], ARRAY_SUFFIXES)
+    own = variable or (recipe or {}).get("variable")
+    if is_array and (axes or not recipe or not is_recording(files[0], own)):
+        if step is not None:
+            raise ValueError(f"{files[0]}: step= is for recordings, but it holds cut trials.")
         count = ch_names if ch_names is None or isinstance(ch_names, int) else len(ch_names)
         parts = [
             read_arrays(f, labels, variable, axes, mmap=mmap, model_chans=count, look_beside=False)
@@ -172,17 +168,21 @@ def load_input(
             f"{files[0]}: The model was not trained on recordings, so it does not know how to cut "
             f"one. Give trials or covariances in one of {listing(ARRAY_SUFFIXES)}."
         )
-    given = {"resample": sfreq, "events": events}
-    changes = {"sfreq": None, **{key: value for key, value in given.items() if value}}
+    if step is not None and events:
+        raise ValueError("Give events= for a trial at each event, or step= for windows; not both.")
+    given = {"resample": sfreq, "events": events, "variable": variable}
+    changes: dict[str, Any] = {"sfreq": None, "targets": None}
+    changes |= {key: value for key, value in given.items() if value}
     if ch_names is not None and not isinstance(ch_names, int):
         changes |= {"channels": list(ch_names), "exclude": None}
-    collector = Collector(Recipe.checked({**recipe, **changes}), notes, training=False)
-    for file, identity in zip(files, identify(files), strict=True):
-        recording = read_recording(file, collector.recipe, notes, recipe.get("sfreq"))
-        if (rate := collector.recipe.resample) and recording.sfreq != rate:
-            notes.append(f"Resampled from {recording.sfreq:g} to {rate:g} Hz.")
-        collector.add(str(file), recording, identity)
-    return collector.finish(listing(names(path) or (), 3), None)
+    if step is not None:
+        changes |= {"events": None, "step": step, "from_paths": False}
+    elif events:
+        changes["from_paths"] = False
+    repeated = Recipe.checked({**recipe, **changes})
+    return for_prediction(
+        files, repeated, recipe.get("sfreq"), notes, listing(names(path) or (), 3)
+    )
 
 
 def load_recordings(
@@ -192,13 +192,14 @@ def load_recordings(
     paradigm: str | None = None,
     **options: Any,
 ) -> Trials:
-    """Filter and cut EDF, BDF, GDF, BrainVision, EEGLAB, FIF, BIDS, CSV or matrix recordings.
+    """Filter and cut recordings: MNE's formats, BIDS, XDF, BCI2000, MATLAB, CSV or matrices.
 
     Args:
         path: a file, a folder, a pattern, a BIDS root, or a list of them.
-        events: the class of each event, ``{"T1": "left"}`` or ``["T1:left"]``. Without it, the
-            error lists the events found.
-        paradigm: "motor_imagery", "ssvep" or "p300", which sets the default band and window.
+        events: the class of each event, ``{"T1": "left"}`` or ``["T1:left"]``. An event may
+            also be a word in the names of files or folders. If None, the error lists them.
+        paradigm: "motor_imagery", "ssvep", "p300", "emg" or "rest", which sets the default band and
+            window. "rest" cuts each event's stretch into windows.
         options: the other keys of ``configs/data/recordings.yaml``, such as ``band=(8, 30)``,
             ``window=(0.5, 2.5)`` and ``channels=["C3", "C4"]``.
 
@@ -213,25 +214,4 @@ def load_recordings(
     ...     load_recordings(folder, {1: "left", 2: "right"}, window=(0, 2))
     Trials(2 trials, 3 channels, 201 samples)
     """
-    return _read_recordings({"path": path, "events": events, "paradigm": paradigm, **options}, {})
-
-
-def _read_recordings(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> Trials:
-    options, notes = dict(config), list[str]()
-    path, include = options.pop("path", None), names(options.pop("include", None))
-    patterns = options.pop("subject_pattern", None), options.pop("session_pattern", None)
-    subjects = names(options.pop("subjects", None))
-    paradigm = check_paradigm(options.pop("paradigm", None))
-    recipe = Recipe.checked(fill_in(options, defaults, PARADIGMS[paradigm or "motor_imagery"]))
-
-    files = find_files(path, RECORDING_SUFFIXES, include, notes)
-    identities = identify(files, *patterns)
-    wanted = keep_subjects([identity.subject for identity in identities], subjects)
-    window = options.get("window")
-    collector = Collector(recipe, notes, own_window=window is None or is_auto(window))
-    for file, identity in itertools.compress(zip(files, identities, strict=True), wanted):
-        collector.add(str(file), read_recording(file, recipe, notes), identity)
-    if sum(wanted) > 1:
-        read = (file.name for file in itertools.compress(files, wanted))
-        notes.insert(0, f"Read {sum(wanted)} files: {listing(read, 6)}.")
-    return collector.finish(listing(names(path) or (), 3), paradigm)
+    return for_training({"path": path, "events": events, "paradigm": paradigm, **options}, {})

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spdnet._core.messages import listing
+from spdnet._core.messages import listing, suggestion
 
 AUTO = "auto"
 PARADIGMS: dict[str, dict[str, Any]] = {
@@ -43,6 +43,19 @@ class Recipe:
     ch_names: list[str] | None = None
     unit: str | None = None
     encoding: str | None = None
+    step: float | None = None
+    causal: bool = False
+    mask: int | None = None
+    projectors: bool = False
+    targets: list[str] | None = None
+    stream: str | None = None
+    variable: str | None = None
+    # Set by the readers: the kind of channel to prefer, the seconds from an event to the start of
+    # a MOABB data set's interval, whether paths gave the classes, and whether projectors applied.
+    kind: str | None = None
+    delay: float = 0.0
+    from_paths: bool = False
+    projected: bool = False
 
     @classmethod
     def checked(cls, options: Mapping[str, Any]) -> "Recipe":
@@ -59,19 +72,39 @@ class Recipe:
 def _checked(key: str, value: Any) -> Any:
     if key in ("margin", "skip"):
         return number(value or None, key) or 0.0
-    if key in ("resample", "reject", "sfreq"):
+    if key in ("causal", "projectors", "from_paths", "projected"):
+        if value not in (True, False, None):
+            raise ValueError(f"data.{key} must be true or false, got {value}.")
+        return bool(value)
+    if key == "delay":
+        if not _is_number(value):
+            raise ValueError(f"data.delay must be a number of seconds, got {value}.")
+        return float(value)
+    if key == "mask":
+        return None if value is None else _bits(value)
+    if key in ("resample", "reject", "sfreq", "step"):
         return number(value, key)
-    if key in ("channels", "exclude", "ch_names"):
+    if key in ("channels", "exclude", "ch_names", "targets"):
         return names(value)
     if value is None or key == "events":
         return parse_events(value)
     return _pair(value, key) if key in _PAIRS else str(value)
 
 
+def _bits(value: Any) -> int:
+    try:
+        if 0 < (mask := int(str(value), 0)) < 2**63:
+            return mask
+    except ValueError:
+        pass
+    raise ValueError(f"data.mask must be the trigger bits to keep, as 255 or 0xFF; got {value}.")
+
+
 def check_keys(options: Mapping[str, Any], known: Sequence[str]) -> None:
     unknown = [key for key in options if key not in known]
     if unknown:
-        raise ValueError(f"Unknown data option {listing(unknown)}. Known: {listing(known, 30)}.")
+        hint = suggestion(str(unknown[0]), known) or f" Known: {listing(known, 30)}."
+        raise ValueError(f"Unknown data option {listing(unknown)}.{hint}")
 
 
 def check_paradigm(paradigm: str | None) -> str | None:

@@ -114,7 +114,7 @@ def split_trials(
     if not 0 < fraction < 1:
         raise ValueError(f"The held-out fraction must lie between 0 and 1, got {fraction}.")
     if not is_validation:
-        _check_labels(y, stratify)
+        check_labels(y, stratify)
     if stratify and not is_validation:
         _check_class_sizes(y, 2, "The data", "Training and testing need one each: add trials")
 
@@ -207,7 +207,7 @@ def folds(
     """
     if protocol not in PROTOCOLS:
         raise ValueError(f"Unknown protocol {protocol!r}. Choose one of {listing(PROTOCOLS)}.")
-    _check_labels(labels_of(trials), stratify)
+    check_labels(labels_of(trials), stratify)
     groups = Groups(trials, stratify)
     one_value_each = not stratify and groups.spread(groups.units["subject"]) > 1
     one_value_each &= "subject" in groups.telling or len(set(trials.subject)) == len(trials)
@@ -357,7 +357,7 @@ def _cross_subject(trials: Trials) -> Iterator[Fold]:
         yield Fold(subject, "all", 0, np.flatnonzero(~tested), np.flatnonzero(tested), said)
 
 
-def _check_labels(y: np.ndarray, stratify: bool) -> None:
+def check_labels(y: np.ndarray, stratify: bool) -> None:
     if stratify:
         check_two_classes(y, "The data")
     elif y.dtype.kind not in "biuf" or not np.isfinite(y).all():

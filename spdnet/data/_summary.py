@@ -117,8 +117,11 @@ def _describe_channels(trials: Trials) -> str:
     line = f"{channels}, {samples} at {trials.sfreq:g} Hz, from {start:.3g} to {stop:.3g} s"
     if trials.margin:
         line += f" plus a margin of {trials.margin:.3g} s"
-    band = (trials.recipe or {}).get("band")
-    return line + (f", filtered to {band[0]:g}-{band[1]:g} Hz" if band else "")
+    recipe = trials.recipe or {}
+    if band := recipe.get("band"):
+        line += f", filtered {'forward only ' * bool(recipe.get('causal'))}to "
+        line += f"{band[0]:g}-{band[1]:g} Hz"
+    return line + (f", every {recipe['step']:g} s" if recipe.get("step") else "")
 
 
 def _describe_rank(trials: Trials, spectrum: np.ndarray) -> str:

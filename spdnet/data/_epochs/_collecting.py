@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,37 +12,48 @@ from spdnet._core.limits import check_size
 from spdnet._core.matching import channel_key, match_channels, pick_channels, same_rate
 from spdnet._core.messages import counted, listing, naming, tally
 from spdnet.data._epochs._cutting import cut
-from spdnet.data._readers import Identity, Recording, named_by
+from spdnet.data._readers import Identity, Recording, is_chatter, named_by
 from spdnet.data._recipe import Recipe
 from spdnet.data._summary import flat_channels
 from spdnet.data._trials import PER_TRIAL, Trials
+
+_USABLE_BAND = 0.45  # of the sampling rate
 
 
 @dataclass
 class Collector:
     """Takes recordings one at a time, so that only their trials stay in memory.
 
-    ``own_window`` lets files of epochs keep theirs. For ``training``, every event must occur and
-    every class must keep a trial; a prediction takes what there is.
+    ``own_window`` lets files of epochs keep theirs, and ``own_band`` lowers the band's upper edge
+    to what the rate allows. ``offered`` are classes that the files' paths may name. For
+    ``training``, every event must occur and every class must keep a trial; a prediction takes what
+    there is.
     """
 
     recipe: Recipe
     notes: list[str]
     own_window: bool = False
+    own_band: bool = False
     training: bool = True
+    offered: Sequence[str] = ()
     parts: list[tuple[str, Trials]] = field(default_factory=list)
     events: list[str] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     bad_channels: set[str] = field(default_factory=set)
     eventless: list[str] = field(default_factory=list)
 
     def add(self, source: str, recording: Recording, identity: Identity) -> None:
         self.events += recording.events.tolist()
-        if not any(named_by(recording.events, event).any() for event in self.recipe.events or ()):
+        if not self._slides and not holds_events(recording, self.recipe.events or ()):
             self.eventless.append(source)
             return
-        if self.own_window and recording.window and not self.parts:
-            self.recipe = dataclasses.replace(self.recipe, window=recording.window)
+        if not self.parts:
+            self._fit_recipe_to(recording)
+        if recording.is_projected:
+            self.recipe = dataclasses.replace(self.recipe, projected=True)
+        if self.recipe.targets and recording.targets is None:
+            raise ValueError(f"{source}: data.targets names columns, and this format has none.")
         empty = ~np.isfinite(recording.data).any(1)
         recording.data[empty] = 0  # or else no trial would be finite
         recording.bad_channels += np.array(recording.ch_names)[empty].tolist()
@@ -52,14 +63,34 @@ class Collector:
             if len(trials) and self.parts:
                 conform(trials, self.parts[0][1], self.parts[0][0])  # fail before reading the rest
         if len(lost) and not self.training:  # so that rows can be matched to events
-            seconds = listing((f"{onset / recording.sfreq:.2f}" for onset in lost), 50)
-            self.notes.append(f"{source}: no prediction for the events at {seconds} s.")
+            seconds = listing((f"{onset:.2f}" for onset in lost), 50)
+            what = "windows" if self._slides else "events"
+            self.notes.append(f"{source}: no prediction for the {what} at {seconds} s.")
         if len(trials):
             self.parts.append((source, identity.name(trials, source)))
 
+    @property
+    def _slides(self) -> bool:
+        """Whether the windows need no events."""
+        needs_labels = self.training and not self.recipe.targets
+        return not (self.recipe.events or needs_labels or self.recipe.step is None)
+
+    @property
+    def has_events(self) -> bool:
+        return not is_chatter(np.array(self.events, dtype=str)).all()
+
+    def _fit_recipe_to(self, recording: Recording) -> None:
+        band = self.recipe.band
+        if self.own_window and recording.window:
+            self.recipe = dataclasses.replace(self.recipe, window=recording.window)
+        top = _USABLE_BAND * min(recording.sfreq, self.recipe.resample or np.inf)
+        if self.own_band and band and band[0] < top < band[1]:
+            self.recipe = dataclasses.replace(self.recipe, band=[band[0], top])
+
     def finish(self, where: str, paradigm: str | None) -> Trials:
         with naming(where):
-            self._check_events()
+            if not self._slides:
+                self._check_events()
             self._check_classes()
         self._note_losses()
         trials = join(self.parts, self.notes)
@@ -70,13 +101,19 @@ class Collector:
         )
 
     def _check_events(self) -> None:
+        key, other_ways = "events", " To label windows all along it, give step=SECONDS."
+        if self.training:
+            key, other_ways = "data.events", ""
+        if self.offered:
+            other_ways += f" The paths may name the classes: {key}=[{','.join(self.offered)}]."
         if not self.events:
             raise ValueError(
                 "No events were found, so there are no trials. They are read from annotations, a "
-                "stimulus channel or marker column (data.marker=NAME), or NAME_events.tsv."
+                "stimulus channel or marker column (data.marker=NAME), NAME_events.tsv, or the "
+                f"names of files and folders.{other_ways}"
             )
-        found, key = np.array(self.events), "data.events" if self.training else "events"
-        offer = f"The events found, with counts: {tally(found)}."
+        found = np.array(self.events)
+        offer = f"The events found, with counts: {tally(found)}.{other_ways}"
         if not self.recipe.events:
             common = [name for name, _ in Counter(self.events).most_common(3)]
             pairs = zip(sorted(common)[-2:], ("first", "second"), strict=False)
@@ -90,9 +127,11 @@ class Collector:
         return "; ".join(f"{count} {cause}" for cause, count in (+self.dropped).items())
 
     def _check_classes(self) -> None:
-        kept = {label for _, trials in self.parts for label in np.asarray(trials.y).tolist()}
-        lost = sorted(set((self.recipe.events or {}).values()) - kept)
-        if not kept or (lost and self.training):
+        kept, lost = bool(self.parts), []
+        if self.training and not self.recipe.targets:
+            found = {label for _, trials in self.parts for label in np.asarray(trials.y).tolist()}
+            lost = sorted(set((self.recipe.events or {}).values()) - found)
+        if lost or not kept:
             start, stop = self.recipe.window or (0, 0)
             raise ValueError(
                 f"No trials {f'of class {listing(lost)} ' if kept else ''}are left with the window "
@@ -103,6 +142,12 @@ class Collector:
     def _note_losses(self) -> None:
         if total := self.dropped.total():
             self.notes.append(f"Dropped {counted(total, 'trial')}: {self._losses()}.")
+        found = np.array(self.events, dtype=str)
+        is_used = np.zeros(len(found), dtype=bool)
+        for event in self.recipe.events or ():
+            is_used |= named_by(found, event)
+        if unused := [*found[~is_used].tolist(), *self.unused]:
+            self.notes.append(f"Events present but not used: {tally(unused, 12)}.")
         if self.eventless:
             self.notes.append(
                 f"Left out for having none of the events: {listing(self.eventless, 4)}."
@@ -124,6 +169,10 @@ class Collector:
         return dataclasses.replace(
             trials, X=trials.X[:, ~bad], ch_names=tuple(names[~bad]), notes=(*trials.notes, note)
         )
+
+
+def holds_events(recording: Recording, events: Iterable[str]) -> bool:
+    return any(named_by(recording.events, event).any() for event in events)
 
 
 def join(parts: Sequence[tuple[str, Trials]], notes: Sequence[str]) -> Trials:

@@ -1,87 +1,78 @@
-"""From one recording to its epochs: filter each unbroken stretch, cut, and drop the bad ones."""
+"""From one recording to its epochs: filter each unbroken run, cut, and drop the bad ones."""
 
-import functools
 import itertools
 from collections import Counter
 
 import numpy as np
 
 from spdnet._core.limits import check_size
-from spdnet._core.matching import rate_ratio, resample
-from spdnet.data._readers import Recording, named_by
+from spdnet._core.matching import rate_ratio
+from spdnet.data._epochs._filtering import check_band, filtered
+from spdnet.data._epochs._onsets import Onsets, all_along, at_events
+from spdnet.data._readers import Recording
 from spdnet.data._recipe import Recipe
 from spdnet.data._trials import Trials
 
-_CHANNELS_AT_ONCE = 16
-
 
 def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Trials, np.ndarray]:
-    """The trials of the recipe's events, and the onsets of those dropped, counted by cause."""
+    """The trials, and the onsets in seconds of those dropped, which are counted by cause.
+
+    A recipe without events gives windows all along the recording.
+    """
     assert recipe.window is not None
-    onsets, labels = _label(recording, recipe.events or {}, dropped)
     data, original = recording.data, recording.sfreq
     sfreq = recipe.resample or original
     first, last = (round(edge * sfreq) for edge in recipe.window)
     margin = round(recipe.margin * sfreq)
     if last - first < 1:
         raise ValueError(f"The window {recipe.window} holds under two samples. It is in seconds.")
-    if recipe.band and recipe.band[1] >= original / 2:
-        raise ValueError(
-            f"At {original:g} Hz, the band must end below {original / 2:g} Hz, not at "
-            f"{recipe.band[1]:g}. Set data.band, or check the sampling rate."
-        )
+    check_band(recipe.band, original)
 
-    starts, stops = (onsets + round(edge * original) for edge in recipe.window)
-    stretches = _stretches(recording, round(recipe.skip * original))
-    kept = _find_usable(recording, recipe, stretches, starts, stops, dropped)
+    found = at_events(recording, recipe, dropped) if recipe.events else all_along(recording, recipe)
+    offsets = [round(edge * original) for edge in recipe.window]
+    starts, stops = (np.round(found.zeros + offset).astype(int) for offset in offsets)
+    onsets = starts if found.labels is None else starts - offsets[0]
+    if found.labels is not None:
+        onsets = onsets - round(recipe.delay * original)
+    runs = _unbroken(recording, round(recipe.skip * original))
+    kept = _find_usable(recording, recipe, runs, found, starts, stops, dropped)
     shape = (int(kept.sum()), len(data), last - first + 1 + 2 * margin)
     check_size(shape, 4, "The set of trials")
     # Without a high-pass, an electrode's offset would use up single precision.
     X = np.empty(shape, np.float32 if recipe.band and recipe.band[0] else np.float64)
-    starts, ratio = starts[kept], float(rate_ratio(original, sfreq))
+    exact, ratio = found.zeros[kept] + offsets[0], float(rate_ratio(original, sfreq))
     check_size((len(data), data.shape[1] * ratio), 8, "The resampled recording")
-    for begin, end in stretches:
-        inside = np.flatnonzero((starts >= begin) & (starts < end))
+    for begin, end in runs:
+        inside = np.flatnonzero((starts[kept] >= begin) & (starts[kept] < end))
         if len(inside):
-            signal = resample(band_pass(data[:, begin:end], recipe.band, original), original, sfreq)
-            places = np.round((starts[inside] - begin) * ratio).astype(int) - margin
+            signal = filtered(data[:, begin:end], recipe.band, original, sfreq, recipe.causal)
+            places = np.round((exact[inside] - begin) * ratio).astype(int) - margin
             X[inside] = _take(signal, places, shape[-1])
 
+    y = None if found.labels is None else found.labels[kept]
+    if recording.targets is not None:
+        spans = zip(starts[kept], stops[kept], strict=True)
+        means = [np.nanmean(recording.targets[:, a : b + 1], axis=1) for a, b in spans]
+        y = np.reshape(means, (-1, len(recording.targets)))
     trials = Trials(
         X,
-        labels[kept],
+        y,
         sfreq=sfreq,
         ch_names=tuple(recording.ch_names),
         tmin=(first - margin) / sfreq,
         margin=margin / sfreq,
         onset=onsets[kept] / original,
+        stretch=None if found.stretches is None else found.stretches[kept],
     )
     if recipe.reject is not None:
         calm = _swing(trials, recording, margin) <= recipe.reject * 1e-6
         dropped[f"swinging by more than {recipe.reject:g} µV"] += int((~calm).sum())
         trials = trials[calm]
         kept[np.flatnonzero(kept)] = calm
-    return trials, onsets[~kept]
+    return trials, onsets[~kept] / original
 
 
-def _label(
-    recording: Recording, events: dict[str, str], dropped: Counter[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Onsets in order of time, with their classes. An event recorded twice counts once."""
-    pairs = sorted(
-        {
-            (onset, label)
-            for event, label in events.items()
-            for onset in recording.onsets[named_by(recording.events, event)].tolist()
-        }
-    )
-    classes_at = Counter(onset for onset, _ in pairs)
-    clear = [pair for pair in pairs if classes_at[pair[0]] == 1]
-    dropped["belonging to two classes at once"] += len(classes_at) - len(clear)
-    return np.array([p[0] for p in clear], dtype=int), np.array([p[1] for p in clear], dtype=str)
-
-
-def _stretches(recording: Recording, skip: int) -> list[tuple[int, int]]:
+def _unbroken(recording: Recording, skip: int) -> list[tuple[int, int]]:
     """The runs of finite samples between breaks."""
     finite = np.isfinite(recording.data).all(0)
     finite[:skip] = False
@@ -93,14 +84,15 @@ def _stretches(recording: Recording, skip: int) -> list[tuple[int, int]]:
 def _find_usable(
     recording: Recording,
     recipe: Recipe,
-    stretches: list[tuple[int, int]],
+    runs: list[tuple[int, int]],
+    found: Onsets,
     starts: np.ndarray,
     stops: np.ndarray,
     dropped: Counter[str],
 ) -> np.ndarray:
     data = recording.data
     whole, marked = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=bool)
-    for begin, end in stretches:
+    for begin, end in runs:
         whole |= (starts >= begin) & (stops < end)
     for begin, duration in recording.bad_spans:
         marked |= (starts < begin + max(duration, 1)) & (stops >= begin)
@@ -111,6 +103,10 @@ def _find_usable(
     beyond = (starts < 0) | (stops >= data.shape[1])
     if recording.window is not None:
         first, last = recording.window
+        if found.epoch_starts is not None:  # or a late window would lie in the next epoch
+            whole &= np.equal(
+                *np.searchsorted(recording.breaks, [starts, found.epoch_starts], "right")
+            )
         faults = {f"reaching beyond the stored epochs, {first:.3g} to {last:.3g} s": ~whole}
     else:
         faults = {
@@ -118,6 +114,11 @@ def _find_usable(
             "beginning in the part to skip": starts < round(recipe.skip * recording.sfreq),
             "spanning a pause or missing values": ~whole,
         }
+    faults["outlasting the stretch that has their label"] = stops > found.limits
+    if recording.targets is not None:
+        known = np.pad(np.isfinite(recording.targets).cumsum(1), ((0, 0), (1, 0)))
+        ends = (np.take(known, places, axis=1, mode="clip") for places in (starts, stops + 1))
+        faults["without a target"] = np.equal(*ends).any(0)
     faults |= {"overlapping a span marked bad": marked, "flat": np.array(flat, dtype=bool)}
     kept = np.ones(len(starts), dtype=bool)
     for cause, faulty in faults.items():
@@ -127,7 +128,7 @@ def _find_usable(
 
 
 def _take(signal: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """Where a margin runs off the stretch it is mirrored, so that no trial is lost to a margin."""
+    """Where a margin runs off the signal it is mirrored, so that no trial is lost to a margin."""
     last = signal.shape[-1] - 1
     places = np.abs(starts[:, None] + np.arange(length)) % max(2 * last, 1)
     return signal[:, np.minimum(places, 2 * last - places)].transpose(1, 0, 2)
@@ -137,26 +138,3 @@ def _swing(trials: Trials, recording: Recording, margin: int) -> np.ndarray:
     good = [name not in recording.bad_channels for name in recording.ch_names]
     swing = np.ptp(trials.X[..., margin : trials.X.shape[-1] - margin], axis=-1)
     return swing[:, good].max(1, initial=0)
-
-
-def band_pass(signal: np.ndarray, band: list[float] | None, sfreq: float) -> np.ndarray:
-    """A fourth-order Butterworth filter run both ways: MNE's ``method="iir"``, which MOABB uses."""
-    if band is None:
-        return signal
-    from scipy.signal import sosfiltfilt  # slow to import
-
-    sections, ringing = _design(band[0], band[1], sfreq)
-    padding = min(ringing, signal.shape[-1] - 1)
-    result = np.empty_like(signal)
-    for start in range(0, len(signal), _CHANNELS_AT_ONCE):  # SciPy makes several copies
-        block = slice(start, start + _CHANNELS_AT_ONCE)
-        result[block] = sosfiltfilt(sections, signal[block], padlen=padding)
-    return result
-
-
-@functools.lru_cache(maxsize=8)
-def _design(low: float, high: float, sfreq: float) -> tuple[np.ndarray, int]:
-    from mne.filter import create_filter
-
-    design = create_filter(None, sfreq, low or None, high, method="iir", verbose="error")
-    return design["sos"], design["padlen"]

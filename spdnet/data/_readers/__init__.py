@@ -1,7 +1,8 @@
 """Files to recordings and arrays, a format a module."""
 
-from spdnet.data._readers._arrays import is_continuous, load_arrays, open_variables, read_arrays
-from spdnet.data._readers._events import named_by
+from spdnet.data._readers._arrays import is_recording, load_arrays, open_variables, read_arrays
+from spdnet.data._readers._classes import classes_in_paths, offered_classes, one_class
+from spdnet.data._readers._events import as_events, is_chatter, named_by
 from spdnet.data._readers._formats import open_moabb, read_recording
 from spdnet.data._readers._paths import (
     RECORDING_SUFFIXES,

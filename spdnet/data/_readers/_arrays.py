@@ -5,8 +5,10 @@ An axis order is written in letters: N trials, C channels, T times.
 
 import functools
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,10 +32,14 @@ from spdnet.data._readers._variables import (
 )
 from spdnet.data._trials import Trials
 
+if TYPE_CHECKING:
+    from spdnet.data._readers._matlab_layouts import Layout
+
 Variables = dict[str, Variable]
 _SIGNALS = ("data", "eeg", "signal", "signals", "x")
 _RATE_NAMES = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "fsample")
-_CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames")
+_CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames", "clab")
+_PART = re.compile(r"(?P<before>train|test)(x|data)|(x|data)(?P<after>train|test)")
 _REORDER = "If the axes are in another order, say so, as in axes=NTC."
 _SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")
 
@@ -93,8 +99,12 @@ def read_arrays(
     path = path.expanduser()
     notes: list[str] = []
     with naming(path):
+        if layout := matlab_layout(path, variable):
+            return _from_layout(layout, path, labels, sfreq, ch_names, encoding)
         variables = open_variables(path, mmap)
-        stored = _find_data(variables, variable)
+        stored = _find_data(variables, variable, notes)
+        labels = labels or _paired_labels(variables, stored)
+        axes = axes or _berlin_axes(path, variables, stored)
         check_size(stored.shape, stored.itemsize, stored.name)
         if 0 in stored.shape:
             raise ValueError(f"{stored.name} is empty: its shape is {stored.shape}.")
@@ -127,6 +137,77 @@ def read_arrays(
             is_covariance="T" not in order,
             notes=tuple(notes),
         )
+
+
+def matlab_layout(path: Path, variable: str | None) -> "Layout | None":
+    if path.suffix.lower() != ".mat":
+        return None
+    from spdnet.data._readers._matlab_layouts import find_layout
+
+    return find_layout(path, variable and str(variable))
+
+
+def _from_layout(
+    layout: "Layout",
+    path: Path,
+    labels: str | os.PathLike[str] | None,
+    sfreq: float | None,
+    ch_names: Sequence[str] | None,
+    encoding: str | None,
+) -> Trials:
+    """FieldTrip's trials as they are. The other layouts are continuous."""
+    from spdnet.data._readers import _matlab_layouts as layouts
+
+    is_cut = layout.name == "FieldTrip"
+    epochs, times, names = layouts.fieldtrip_epochs(layout.content) if is_cut else ([], [], [])
+    if len(epochs) < 2 or any(epoch.shape != epochs[0].shape for epoch in epochs):
+        raise ValueError(
+            f"It holds {layout.name}, not cut into trials of one length. Use data=recordings, "
+            "without data.variable; that lists its events."
+        )
+    notes, columns = list[str](), dict[str, Any]()
+    if file := labels and _label_file(path, labels):
+        shape = {"trial": Variable("trial", (len(epochs),), 0, list)}
+        columns = _read_label_file(file, shape, encoding, notes)
+    else:
+        column = None if labels is None else str(labels).rpartition(".")[2]
+        y = layouts.fieldtrip_labels(layout.content, len(epochs), column, notes)
+        columns = {} if y is None else {"y": tidy_labels(y)}
+    rate = layouts.fieldtrip_rate(layout.content, times[0])
+    return Trials(
+        _as_float(np.stack(epochs)),
+        **columns,
+        sfreq=sfreq or (None if rate is None else float(np.ravel(rate)[0])),
+        ch_names=tuple(ch_names or names),
+        tmin=float(times[0][0]),
+        notes=tuple(notes),
+    )
+
+
+def _paired_labels(variables: Variables, stored: Variable) -> str | None:
+    """The y_train of x_train, the train_labels of train_data, and the like."""
+    part = _PART.fullmatch(fold(stored.name))
+    if part is None:
+        return None
+    own = part["before"] or part["after"]
+    names = [name for word in ("y", "label", "labels") for name in (word + own, own + word)]
+    return getattr(find(variables, names), "name", None)
+
+
+def _berlin_axes(path: Path, variables: Variables, stored: Variable) -> str | None:
+    """The competitions' x_train and x_test are (times, channels, trials)."""
+    X, y = find(variables, ["xtrain"]), find(variables, ["ytrain"])
+    if path.suffix.lower() != ".mat" or X is None or y is None or len(X.shape) != 3:
+        return None
+    n_times, n_chans, count = X.shape
+    fits = max(y.shape, default=0) == count and n_chans < n_times
+    is_clear = count != n_times or "clab" in variables
+    return "TCN" if fits and is_clear and stored.shape[:2] == X.shape[:2] else None
+
+
+def _label_file(path: Path, labels: str | os.PathLike[str]) -> Path | None:
+    places = (Path(str(labels)).expanduser(), path.parent / str(labels))
+    return next((place for place in places if place.is_file()), None)
 
 
 def _lies_in_rows(y: np.ndarray, stored: Variable) -> bool:
@@ -191,18 +272,25 @@ def contents(variables: Variables) -> str:
     return listing(f"{name} {stored.shape}" for name, stored in variables.items()) or "nothing"
 
 
-def _find_data(variables: Variables, name: str | None) -> Variable:
+def _find_data(variables: Variables, name: str | None, notes: list[str]) -> Variable:
     if name is not None:
         if str(name) not in variables:
             raise ValueError(f"It has no variable {name}. It holds {contents(variables)}.")
         return variables[str(name)]
     solid = [stored for stored in variables.values() if len(stored.shape) == 3]
     stored = variables.get("X") or (solid[0] if len(solid) == 1 else find(variables, ["x"]))
+    training = [
+        own for own in solid if _PART.fullmatch(fold(own.name)) and "train" in fold(own.name)
+    ]
+    if stored is None and len(training) == 1:
+        (stored,) = training
+        others = listing(own.name for own in solid if own is not stored)
+        notes.append(f"Read {stored.name}, not {others}; variable= picks another.")
     if stored is None:
-        raise ValueError(
-            f"It has no variable X. It holds {contents(variables)}. Name the trials with "
-            "variable=…, or use data=recordings for a continuous recording."
-        )
+        remedy = "Name the trials with variable=…"
+        if not solid:
+            remedy = "For a continuous recording, use data=recordings; or join the trials into X."
+        raise ValueError(f"It has no variable X. It holds {contents(variables)}. {remedy}")
     return stored
 
 
@@ -226,8 +314,7 @@ def _read_columns(
         stored["y"] = variables[str(labels)]
     elif labels is not None:
         stored["y"] = None
-        places = (Path(labels).expanduser(), path.parent / labels)
-        file = next((place for place in places if place.is_file()), None)
+        file = _label_file(path, labels)
         if file is None:
             raise ValueError(
                 f"The labels {labels} are neither a file nor one of its variables, which are "
@@ -347,7 +434,10 @@ def _infer_axes(
     raise ValueError(f"The axis order of X {shape} is unclear. Say {listing(options)}.")
 
 
-def is_continuous(file: Path) -> bool:
+def is_recording(file: Path, variable: str | None = None) -> bool:
+    """Whether an array file is to be filtered and cut, or holds trials that are ready."""
     with naming(file):
+        if matlab_layout(file, variable):
+            return True
         stored = find_signals(open_variables(file))
     return stored is not None and stored.shape[0] != stored.shape[1]

@@ -1,6 +1,7 @@
 """A text file with a sample in each row: its header, and its columns."""
 
 import io
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from spdnet._core.limits import check_channels
 from spdnet._core.messages import fold
 from spdnet.data._readers._recording import kind_by_name
 from spdnet.data._readers._text import Table, decimal_mark, is_missing, parse_number
+from spdnet.data._recipe import event_name
 
 _UNITS = frozenset({"", "v", "mv", "uv", "μv", "nv", "s", "sec", "ms", "g", "na", "microvolts"})
 _HEAD = 200  # lines in which the first row of samples must come
@@ -53,7 +55,7 @@ class Columns:
         value = _cell_value(cell, self.decimal) if isinstance(cell, str) else cell
         if value is None:
             return str(cell).strip()
-        return "" if pd.isna(value) or value == 0 else str(float(value))  # type: ignore[arg-type]
+        return "" if pd.isna(value) else event_name(float(value) + 0)  # type: ignore[arg-type]
 
     def is_numeric(self, index: int) -> bool:
         cells = self.frame[index].dropna().iloc[:200]
@@ -80,6 +82,9 @@ def split_columns(table: Table) -> Columns:
     if start is None or typical < 2:
         raise ValueError("It holds no table of numbers with a sample in each row.")
 
+    # Before the first sample there may be events, each on a row with its time and little else.
+    while start > 1 and len(head[start - 1]) >= width - 1 and _is_event(head[start - 1]):
+        start -= 1
     remarks = [text for number, text in table.comments.items() if number < table.numbers[start]]
     units = head[start - 1] if start > 1 and {*map(fold, head[start - 1])} <= _UNITS else []
     above = head[: start - bool(units)][-1:] or [
@@ -101,6 +106,11 @@ def split_columns(table: Table) -> Columns:
 
 def _count_numbers(row: list[str], decimal: str) -> int:
     return sum(parse_number(cell, decimal) is not None for cell in row)
+
+
+def _is_event(row: list[str]) -> bool:
+    is_stamped = re.fullmatch(r"\d[\d\s:./,TZ+-]*([AP]M)?", row[0], re.IGNORECASE) is not None
+    return is_stamped and sum(map(bool, row)) <= max(2, len(row) / 3)
 
 
 def _is_sample(row: list[str], typical: int, decimal: str) -> bool:

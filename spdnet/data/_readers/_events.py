@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ from spdnet.data._readers._text import Table, decimal_mark, is_missing, parse_nu
 from spdnet.data._recipe import event_name
 
 SIDE_FILE = re.compile(
-    r"(.*)([-_.](?:eve|annot)\.fif(?:\.gz)?|[-_. ](?:eve|events|markers)\.(?:csv|tsv|txt)|\.eve)",
+    r"(.*)([-_.](?:eve|annot)\.fif(?:\.gz)?|[-_. ](?:eve|events|markers)\.(?:csv|tsv|txt)|\.eve"
+    r"|_intervalMarker\.csv)",
     re.IGNORECASE,
 )
 _SECONDS = ("onset", "onsets", "onsetsec", "onsetseconds", "time", "times", "seconds")
+_SEVERAL_NUMBERS = re.compile(r"\d+(\.0+)?([:;|+&, ]+\d+(\.0+)?)+")
 _SAMPLES = ("sample", "samples", "sampleindex")
 _NAMES = ("trialtype", "label", "class", "event", "marker", "description", "type", "value", "code")
 
@@ -34,24 +37,32 @@ def as_events(onsets: object, names: object, durations: object = 0) -> Events:
     return Events(starts, words, np.broadcast_to(lengths, starts.shape))
 
 
-def marker_events(markers: np.ndarray, rising_only: bool = False) -> Events:
-    """An event wherever the marker takes a new value other than 0 or nothing.
+def one_code_each(found: Events, wanted: Iterable[str]) -> Events:
+    """Codes that share a cell become an event each, unless the cell is wanted as it stands.
 
-    ``rising_only`` is for trigger lines, whose bits may fall one after another.
-
-    >>> marker_events(np.array([0, 1, 1, 0, 2, 1]))[:2]
-    (array([1, 4, 5]), array(['1', '2', '1'], dtype='<U1'))
+    >>> one_code_each(as_events([4, 9], ["33282:769", "770"]), [])[:2]
+    (array([4, 4, 9]), array(['33282', '769', '770'], dtype='<U5'))
     """
-    if markers.dtype.kind in "US":
-        markers = np.where(markers.astype(str) == "0", "", markers.astype(str))
-    else:
-        markers = np.nan_to_num(markers.astype(np.float64), nan=0, posinf=0, neginf=0)
-    idle = np.zeros(1, markers.dtype)
-    before = np.concatenate([idle, markers[:-1]])
-    starts = (markers != before) & (markers != idle)
-    if rising_only and np.mean(markers == idle) > 0.01:
-        starts &= np.abs(markers) > np.abs(before)
-    return as_events(np.flatnonzero(starts), markers[starts])
+    whole = {_loose(event) for event in wanted}
+    names = found.names.tolist()
+    codes = {name: [name] if _loose(name) in whole else _codes_in(name) for name in set(names)}
+    own = np.repeat(np.arange(len(names)), [len(codes[name]) for name in names])
+    each = [code for name in names for code in codes[name]]
+    return as_events(found.onsets[own], each, found.durations[own])
+
+
+def _codes_in(cell: str) -> list[str]:
+    bare = cell.strip("[]() ")
+    if _SEVERAL_NUMBERS.fullmatch(bare):
+        return re.findall(r"\d+(?:\.0+)?", bare)
+    separators = "[;|,]" if cell.startswith("[") and cell.endswith("]") else "[;|]"
+    parts = re.split(separators, bare if "," in separators else cell)
+    return [word for part in parts if (word := part.strip(" '\""))] or [cell]
+
+
+def is_chatter(events: np.ndarray) -> np.ndarray:
+    """A mask of what a headset reports by itself, such as blinks, which marks no trial."""
+    return np.strings.startswith(np.strings.lower(events), "/muse/")
 
 
 def base_name(path: Path) -> str:
@@ -65,12 +76,16 @@ def events_beside(
 ) -> Events | None:
     """The events of ``NAME-eve.fif``, ``NAME_events.tsv`` and the like, if there is such a file."""
     stems = {base_name(path).casefold(), path.stem.casefold()}
+    stems.add(re.sub(r"(\.(md|pm|bp|mc|fe))+$", "", path.stem.casefold()))  # EmotivPRO's contents
     matches = filter(None, (SIDE_FILE.fullmatch(f.name) for f in sorted(path.parent.iterdir())))
     match = next((match for match in matches if match[1].casefold() in stems), None)
     if match is None:
         return None
+    found = read_events(path.with_name(match[0]), sfreq, first_sample, encoding, notes)
+    if not len(found.onsets) and "interval" in match[2].lower():  # it is always written
+        return None
     notes.append(f"Events from the *{match[2]} beside each recording.")
-    return read_events(path.with_name(match[0]), sfreq, first_sample, encoding, notes)
+    return found
 
 
 def read_events(
@@ -101,6 +116,11 @@ def _fif_events(file: Path, annotations: bool, sfreq: float, first_sample: int) 
 
 
 def _table_events(table: Table, sfreq: float, first_sample: int) -> Events:
+    if found := table.columns(["latency"], ["type"], ["markervalue"]):  # EmotivPRO's
+        lines, cells = found
+        pairs = zip(cells["type"], cells["markervalue"], strict=True)
+        names = ["/".join(filter(None, (kind, _code(value, ".")))) for kind, value in pairs]
+        return _named_events(lines, cells | {"onset": cells["latency"], "label": names}, sfreq)
     if found := table.columns(_SECONDS + _SAMPLES, _NAMES):
         return _named_events(*found, sfreq)
     rows = list(table.rows())
@@ -152,4 +172,5 @@ def named_by(found: np.ndarray, wanted: str) -> np.ndarray:
 
 
 def _loose(name: str) -> str:
+    name = re.sub(r"^(-?\d+\.\d+?)0+$", r"\1", name)  # 7.50 Hz is 7.5 Hz
     return re.sub(r"[\s_]|(?<=[^\W\d])-", "", name.casefold())

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spdnet._core.messages import listing, naming
+from spdnet.data._readers._arrays import matlab_layout
+from spdnet.data._readers._events import events_beside
 from spdnet.data._readers._paths import (
-    BINARY_SUFFIXES,
+    MNE_SUFFIXES,
     RECORDING_SUFFIXES,
     TEXT_SUFFIXES,
     has_suffix,
@@ -25,16 +27,36 @@ def read_recording(
 ) -> Recording:
     """``assumed_sfreq`` serves only a file that gives no hint of its own rate."""
     with naming(path):
-        if has_suffix(path, BINARY_SUFFIXES):
+        if has_suffix(path, MNE_SUFFIXES):
             from spdnet.data._readers._mne import read_with_mne
 
             return read_with_mne(path, recipe, notes)
-        if has_suffix(path, TEXT_SUFFIXES + ARRAY_SUFFIXES):
-            from spdnet.data._readers._columns import read_columns
+        recording = _read_other(path, recipe, notes, assumed_sfreq)
+        if recipe.marker is None and recording.epochs is None:
+            beside = events_beside(path, recording.sfreq, 0, recipe.encoding, notes)
+            return recording.mark(beside, recipe=recipe) if beside else recording
+        return recording
 
-            return read_columns(path, recipe, notes, assumed_sfreq)
-        suffixes = listing(itertools.chain(*RECORDING_SUFFIXES), 20)
-        raise ValueError(f"Not a known kind of file: the suffix must be one of {suffixes}.")
+
+def _read_other(
+    path: Path, recipe: Recipe, notes: list[str], assumed_sfreq: float | None
+) -> Recording:
+    if has_suffix(path, (".xdf",)):
+        from spdnet.data._readers._xdf import read_xdf
+
+        return read_xdf(path, recipe, notes)
+    if has_suffix(path, (".dat",)):
+        from spdnet.data._readers._bci2000 import read_bci2000
+
+        return read_bci2000(path, recipe, notes)
+    if layout := matlab_layout(path, recipe.variable):
+        return layout.read(recipe, notes)
+    if has_suffix(path, TEXT_SUFFIXES + ARRAY_SUFFIXES):
+        from spdnet.data._readers._columns import read_columns
+
+        return read_columns(path, recipe, notes, assumed_sfreq)
+    suffixes = listing(itertools.chain(*RECORDING_SUFFIXES), 20)
+    raise ValueError(f"Not a known kind of file: the suffix must be one of {suffixes}.")
 
 
 def open_moabb(config: Mapping[str, Any]) -> "MoabbDataset":

@@ -12,19 +12,16 @@ import numpy as np
 
 from spdnet._core.limits import Refusal, check_channels, check_size
 from spdnet._core.matching import channel_key, match_channels
-from spdnet._core.messages import fold, naming
-from spdnet.data._readers._events import (
-    Events,
-    as_events,
-    events_beside,
-    marker_events,
-    read_events,
-)
+from spdnet._core.messages import fold, listing, naming, tally
+from spdnet.data._readers._events import Events, as_events, events_beside, read_events
 from spdnet.data._readers._recording import Recording, choose_channels, kind_by_name
 from spdnet.data._readers._text import is_missing, read_table
+from spdnet.data._readers._triggers import Marks, code_events
 from spdnet.data._readers._variables import as_damage
 from spdnet.data._recipe import Recipe
 
+_FORMATS = {".vhdr": "BrainVision", ".set": "EEGLAB"}
+_FORMATS |= {suffix: suffix[1:].upper() for suffix in (".edf", ".bdf", ".gdf", ".fif")}
 _CUT_SHORT = re.compile(r"Invalid tag|tag directory missing|end of file", re.IGNORECASE)
 _LOST_EVENTS = re.compile(r"Omitted \d+ annotation")
 
@@ -34,16 +31,17 @@ def read_with_mne(path: Path, recipe: Recipe, notes: list[str]) -> Recording:
     with _quietly(path, notes), as_damage():
         source = _open(path, recipe.encoding)
     if isinstance(source, mne.BaseEpochs):
-        return _from_epochs(source, recipe, notes)
+        return _from_epochs(path, source, recipe, notes)
     kinds, bads = _described_channels(path, source.ch_names, recipe.encoding, notes)
     recording = from_raw(source, recipe, notes, kinds)
     recording.bad_channels += bads
+    recording.format = _FORMATS[_suffix(path)]
     if recipe.marker is not None:
         return recording
     context = recording.sfreq, source.first_samp, recipe.encoding, notes
     table = _sidecar(path, "events")
     beside = read_events(table, *context) if table else events_beside(path, *context)
-    return recording.mark(beside, recipe) if beside else recording
+    return recording.mark(beside, recipe=recipe) if beside else recording
 
 
 @contextmanager
@@ -63,8 +61,12 @@ def _quietly(path: Path, notes: list[str]) -> Iterator[None]:
             notes.append(f"{path.name} has events beyond the end of its signal; they are left out.")
 
 
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def _open(path: Path, encoding: str | None) -> Any:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = _suffix(path)
     try:
         if suffix in (".edf", ".bdf"):
             return _open_edf(path, encoding)
@@ -100,13 +102,37 @@ def _kinds(source: Any, described: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _read(source: Any, picks: list[int]) -> np.ndarray:
+def _check_fits(source: Any, n_chans: int) -> None:
     count = len(source.events) if isinstance(source, mne.BaseEpochs) else 1
     length = len(source.times) if isinstance(source, mne.BaseEpochs) else source.n_times
-    check_channels(len(picks))
-    check_size((count, len(picks), length), 8, "The recording")
+    check_channels(n_chans)
+    check_size((count, n_chans, length), 8, "The recording")
+
+
+def _read(source: Any, picks: list[int]) -> np.ndarray:
+    _check_fits(source, len(picks))
     with mne.use_log_level("error"), as_damage():
         return source.get_data(picks)
+
+
+def _read_projected(
+    source: Any, picks: list[int], recipe: Recipe, notes: list[str]
+) -> tuple[np.ndarray, bool]:
+    """The data with its stored projectors applied, as in MNE's epochs; and whether it has any."""
+    names = {source.ch_names[i] for i in picks}
+    waiting = [
+        projector["desc"]
+        for projector in source.info["projs"]
+        if not projector["active"] and names & set(projector["data"]["col_names"])
+    ]
+    if waiting:
+        done = "Applied" if recipe.projectors else "Did not apply"
+        notes.append(f"{done} the stored projectors (data.projectors): {listing(waiting, 4)}.")
+    if waiting and recipe.projectors:
+        _check_fits(source, len(source.ch_names))
+        with mne.use_log_level("error"), as_damage():
+            source = source.load_data().apply_proj()
+    return _read(source, picks), bool(waiting and recipe.projectors)
 
 
 def from_raw(
@@ -116,45 +142,79 @@ def from_raw(
     kinds, sfreq, marks = _kinds(raw, described or {}), raw.info["sfreq"], raw.annotations
     picks = choose_channels(raw.ch_names, kinds, recipe, notes)
     names, bads = [raw.ch_names[i] for i in picks], list(raw.info["bads"])
-    recording = Recording(_read(raw, picks), sfreq, names, bad_channels=bads)
+    data, is_projected = _read_projected(raw, picks, recipe, notes)
+    recording = Recording(data, sfreq, names, bad_channels=bads, is_projected=is_projected)
+    if recipe.targets:
+        recording.targets = _read(raw, match_channels(raw.ch_names, recipe.targets))
     onsets = marks.onset * sfreq - raw.first_samp
     found = as_events(onsets, marks.description.tolist(), marks.duration * sfreq)
+    is_throughout = False
     if recipe.marker is None and "marker" in kinds:
-        triggers = _triggers(raw, kinds.index("marker"))
-        found = Events(*map(np.concatenate, zip(found, triggers, strict=True)))
-    recording.mark(found, recipe)
+        triggers = _triggers(raw, kinds.index("marker"), recipe, notes)
+        is_throughout = triggers.is_throughout and not len(marks)
+        found = Events(*map(np.concatenate, zip(found, triggers.events, strict=True)))
+    recording.mark(found, is_throughout, recipe=recipe)
     if recipe.marker not in (None, "annotations"):
-        recording.mark(_triggers(raw, match_channels(raw.ch_names, [recipe.marker])[0]), recipe)
+        (index,) = match_channels(raw.ch_names, [recipe.marker])
+        recording.mark(*_triggers(raw, index, recipe, notes), recipe=recipe)
     return recording
 
 
-def _triggers(raw: Any, index: int) -> Events:
+def _triggers(raw: Any, index: int, recipe: Recipe, notes: list[str]) -> Marks:
     if raw.ch_names[index] == "STI001" and "STI101" in raw.ch_names:
         index = raw.ch_names.index("STI101")  # Neuromag's sum of the single lines
     codes = _read(raw, [index])[0]
     if 0 < np.abs(codes).max() < 0.5:
         codes = codes * 1e6  # stored as if it were EEG, in microvolts
-    codes = np.round(np.nan_to_num(codes)).astype(np.int64)
-    if raw.ch_names[index] == "Status":
-        codes &= 0xFFFF  # BioSemi's higher bits tell the amplifier's state
-    return marker_events(codes, rising_only=True)
+    if raw.ch_names[index] == "Status":  # BioSemi's higher bits tell the amplifier's state
+        codes = np.round(np.nan_to_num(codes)).astype(np.int64) & 0xFFFF
+    return code_events(codes, raw.info["sfreq"], recipe, notes, rising_only=True)
 
 
-def _from_epochs(epochs: Any, recipe: Recipe, notes: list[str]) -> Recording:
+def _from_epochs(path: Path, epochs: Any, recipe: Recipe, notes: list[str]) -> Recording:
     picks = choose_channels(epochs.ch_names, _kinds(epochs, {}), recipe, notes)
-    X, sfreq = _read(epochs, picks), epochs.info["sfreq"]
-    starts = np.arange(len(X)) * X.shape[-1]
+    (X, is_projected), sfreq = _read_projected(epochs, picks, recipe, notes), epochs.info["sfreq"]
     names = {code: name for name, code in epochs.event_id.items()}
     first = round(epochs.tmin * sfreq)
-    return Recording(
-        np.concatenate(X, axis=-1),
-        sfreq,
-        [epochs.ch_names[i] for i in picks],
-        *as_events(starts - first, [names[code] for code in epochs.events[:, 2]])[:2],
-        breaks=starts.tolist(),
-        bad_channels=list(epochs.info["bads"]),
-        window=[first / sfreq, (first + X.shape[-1] - 1) / sfreq],
-    )
+    events = [[names[code]] for code in epochs.events[:, 2]]
+    if _suffix(path) == ".set":
+        events = _events_at_zero(path, X.shape, first, notes) or events
+    recording = Recording(np.concatenate(X, axis=-1), sfreq, [epochs.ch_names[i] for i in picks])
+    recording.divide([X.shape[-1]] * len(X), [first] * len(X)).mark_epochs(events)
+    recording.bad_channels, recording.is_projected = list(epochs.info["bads"]), is_projected
+    recording.format = f"{_FORMATS[_suffix(path)]} epochs"
+    return recording
+
+
+def _events_at_zero(
+    path: Path, shape: tuple[int, ...], first: int, notes: list[str]
+) -> list[list[str]] | None:
+    """What each of EEGLAB's epochs is locked to. MNE joins all of an epoch's events into one."""
+    from spdnet.data._readers._matlab import matlab_fields
+
+    count, _, length = shape
+    lags: list[list[tuple[float, str]]] = [[] for _ in range(count)]
+    with as_damage():
+        stored = matlab_fields(path, ("event", "type", "latency"))
+        table = stored.get("EEG", stored).get("event", [])
+        for event in table if isinstance(table, list) else [table]:
+            for place in np.ravel(event.get("latency", [])) - 1.0:  # along all epochs, from 1
+                if 0 <= (epoch := int((place + 0.5) // length)) < count:
+                    name = "".join(map(str, np.ravel(event["type"]).tolist()))
+                    lags[epoch].append((abs(place - epoch * length + first), name))
+    # After resampling, the event lies between two samples.
+    nearest = [min([1.0, *(lag for lag, _ in own)]) + 1e-3 for own in lags]
+    locked = [[n for lag, n in own if lag <= most] for own, most in zip(lags, nearest, strict=True)]
+    if not any(locked):
+        if any(len(own) > 1 for own in lags):
+            raise ValueError("No epoch has an event at latency 0. Cut the epochs again in EEGLAB.")
+        return None
+    others = [n for own, most in zip(lags, nearest, strict=True) for lag, n in own if lag > most]
+    if others:
+        notes.append(f"Each epoch's class is its event at latency 0. Not used: {tally(others)}.")
+    if missing := locked.count([]):
+        notes.append(f"{path.name}: left out {missing} epochs that have no event at latency 0.")
+    return locked
 
 
 def _check_header(path: Path) -> None:

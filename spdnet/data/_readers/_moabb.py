@@ -25,7 +25,7 @@ from spdnet.data._readers._events import named_by
 from spdnet.data._readers._mne import from_raw
 from spdnet.data._readers._paths import Identity
 from spdnet.data._readers._recording import Recording
-from spdnet.data._recipe import PARADIGMS, Recipe, fill_in, names
+from spdnet.data._recipe import PARADIGMS, Recipe, event_name, fill_in, names
 
 _OUR_NAMES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "p300"}
 _SOURCE_KEYS = ("dataset", "path", "subjects", "sessions", "options")
@@ -52,7 +52,7 @@ class MoabbDataset:
         options = {key: value for key, value in self.config.items() if key not in _SOURCE_KEYS}
         with _quiet():
             recipe = _recipe(self.dataset, options, defaults, notes)
-        known = np.array(list(self.dataset.event_id))
+        known = np.array([event_name(event) for event in self.dataset.event_id])
         if unknown := [event for event in recipe.events or () if not named_by(known, event).any()]:
             raise ValueError(
                 f"{self.name} has no event {listing(unknown)}, only {listing(known, 30)}."
@@ -78,6 +78,7 @@ class MoabbDataset:
                     with naming(source):
                         recording = from_raw(raw, annotated, notes)
                     recording.data *= dataset.unit_factor * 1e-6  # MOABB's factor gives microvolts
+                    recording.onsets = recording.onsets - round(recipe.delay * recording.sfreq)
                     yield source, recording, Identity(str(subject), session)
 
 
@@ -136,6 +137,7 @@ def _recipe(
         notes.append(f"Left and right hand only; data.events can add {others}.")
         events = _HANDS
     options["events"] = options.get("events") or {event: event for event in events}
+    options["delay"] = dataset.interval[0]
     return Recipe.checked(
         fill_in(options, settings, defaults, PARADIGMS.get(own or "", _BROAD_BAND))
     )
@@ -185,7 +187,11 @@ def _local_files_first(path: str | None, what: str) -> Iterator[None]:
         variables |= dict.fromkeys(own, str(folder))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with patch.dict(os.environ, variables), patch.object(download, "retrieve", fetch):
+        with (
+            patch.dict(os.environ, variables),
+            patch.object(download, "retrieve", fetch),
+            patch.object(BaseDataset, "_sourcedata_store", _mirror_on_disk, create=True),
+        ):
             yield
     except (OSError, download.NemarDownloadError, download.DatasetDownloadError) as error:
         raise ValueError(
@@ -193,6 +199,13 @@ def _local_files_first(path: str | None, what: str) -> Iterator[None]:
             "Connect to the network, copy the dataset's folder there, or point data.path or "
             "MNE_DATA to a folder that holds it or can be written."
         ) from error
+
+
+def _mirror_on_disk(dataset: Any) -> Path | None:
+    """Where MOABB keeps what it has from NEMAR. For the provider "upstream" it would not look."""
+    if dataset.nemar_id is None:
+        return None
+    return download.nemar_store(dataset.code, dataset.nemar_id) / "sourcedata"
 
 
 def _cause(error: Exception) -> str:

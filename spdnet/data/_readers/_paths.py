@@ -4,24 +4,27 @@ import dataclasses
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from spdnet._core.messages import listing, natural_key
+from spdnet._core.messages import listing, naming, natural_key
+from spdnet.data._readers._classes import named_in
 from spdnet.data._readers._events import SIDE_FILE, base_name
 from spdnet.data._readers._variables import ARRAY_SUFFIXES
 from spdnet.data._recipe import names
 from spdnet.data._trials import Trials
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-BINARY_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz")
+MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz")
+BINARY_SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".dat")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 # In a folder, only the first group that is present counts: tables beside EDF files are no EEG.
 RECORDING_SUFFIXES = (BINARY_SUFFIXES, TEXT_SUFFIXES, ARRAY_SUFFIXES)
-_COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+_COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".vhdr", ".fdt": ".set"}
 _NOT_DATA = re.compile(
     r"(readme|licen[cs]e|changes|notes|participants|sha\d+sums|md5sums|results|predictions)\b.*"
     r"|y\.npy|.*labels?\.\w+|labels?[-_.].*|.*_(channels|electrodes|scans|sessions)\.tsv"
@@ -29,11 +32,13 @@ _NOT_DATA = re.compile(
     r"|.*(raw|epo|meg|eeg)-\d+\.fif|.*_split-(?!0*1_)\d+_.*",  # MNE follows these from part one
     re.IGNORECASE,
 )
+_INDEX = re.compile(r"(^|[-_. ])(trials|index|metadata|manifest|subjects|log)$", re.IGNORECASE)
 _NOT_DATA_FOLDERS = ("derivatives", "sourcedata", "__MACOSX")
 _START = r"(?<![^\W\d_])"  # not in the middle of a word
 _SUBJECT = re.compile(
     rf"{_START}(sub)-([^\W_]+)"
     rf"|{_START}(subject|subj|sub|sujet|participant|patient|user|vp)[-_ ]?(\d+)"
+    rf"|{_START}(subject|participant)(?:[-_ ]|(?!s))([a-z])(?![^\W_])"
     r"|^(?!p300)([sp])[-_]?(\d+)|^(a)(\d\d)(?=[te]$)",
     re.IGNORECASE,
 )
@@ -101,6 +106,8 @@ def _expand(entry: str, groups: Sequence[tuple[str, ...]], notes: list[str]) -> 
         raise ValueError(f"{entry}: {what}.")
     found = [file for match in matches for file in (_walk(match) if match.is_dir() else [match])]
     found = [f for f in found if not (_NOT_DATA.fullmatch(f.name) or SIDE_FILE.fullmatch(f.name))]
+    found = [file for file in found if not has_suffix(file, (".dat",)) or _is_bci2000(file)]
+    found = _without_indexes(found, notes)
     if any(file.name.startswith("OpenBCI-RAW") for file in found):  # it saves each session twice
         found = [file for file in found if not file.name.startswith("BrainFlow-RAW")]
     present = [[file for file in found if has_suffix(file, group)] for group in groups]
@@ -112,6 +119,49 @@ def _expand(entry: str, groups: Sequence[tuple[str, ...]], notes: list[str]) -> 
         skipped = listing((file.name for group in others for file in group), 4)
         notes.append(f"Not read, being of another kind than {files[0].name}: {skipped}.")
     return sorted(files, key=natural_key)
+
+
+def _first_bytes(file: Path, count: int) -> bytes:
+    with naming(file), file.open("rb") as stream:
+        return stream.read(count)
+
+
+def _is_bci2000(file: Path) -> bool:
+    return _first_bytes(file, 9).startswith((b"BCI2000V", b"HeaderLen"))
+
+
+def _without_indexes(files: list[Path], notes: list[str]) -> list[Path]:
+    """A table with other headings than the recordings', and a line or so for each, lists them."""
+    tables = {
+        file: file.stat().st_size
+        for file in files
+        if has_suffix(file, TEXT_SUFFIXES) and file.is_file()
+    }
+    if len(tables) < 2:
+        return files
+
+    def headings(file: Path) -> bytes:
+        line = re.split(rb"[\r\n]", _first_bytes(file, 4096).lstrip(), maxsplit=1)[0]
+        return re.sub(rb"[^a-z]", b"", line.lower())
+
+    def is_index(file: Path) -> bool:
+        if _INDEX.search(file.stem):
+            return True
+        if tables[file] > 1024 * (len(tables) + 4):
+            return False
+        return len(_first_bytes(file, tables[file]).split(b"\n")) <= 2 * len(tables) + 8
+
+    own = {file: headings(file) for file in tables}
+    sizes = Counter[bytes]()
+    for file, size in tables.items():
+        sizes[own[file]] += size
+    ((usual, _),) = sizes.most_common(1)
+    indexes = [file for file in tables if own[file] != usual and is_index(file)]
+    if indexes:
+        notes.append(
+            f"Not read, being an index and no recording: {listing((f.name for f in indexes), 4)}."
+        )
+    return [file for file in files if file not in indexes]
 
 
 def _walk(folder: Path) -> list[Path]:
@@ -143,12 +193,16 @@ def _glob(pattern: str) -> list[Path]:
 
 
 def identify(
-    files: Sequence[Path], subject_pattern: str | None = None, session_pattern: str | None = None
+    files: Sequence[Path],
+    subject_pattern: str | None = None,
+    session_pattern: str | None = None,
+    classes: Sequence[str] = (),
 ) -> list[Identity]:
     """The subject and session of each file.
 
     Names such as sub-01, subject01, S001, ses-2 or day2 count first, then folders. Failing those,
-    each file is a session of its own, except that numbered runs belong together.
+    each file is a session of its own, except that numbered runs belong together. Where paths name
+    the ``classes``, such a folder is no subject, and a file is no session.
 
     >>> identify([Path("eeg/S001/S001R04.edf"), Path("eeg/S001/S001R08.edf")])[1]
     Identity(subject='1', session='1', is_stated=True)
@@ -160,6 +214,8 @@ def identify(
     root = Path(os.path.commonpath([file.parent for file in files]))
     below = [[*file.relative_to(root).parts[:-1], base_name(file)] for file in files]
     above = list(root.parts[1:][-_FOLDERS_ABOVE:])
+    if classes:
+        below = _without_classes(below, classes)
     if subject_pattern is None:
         subjects = _subjects(below, above)
     else:
@@ -171,6 +227,22 @@ def identify(
     tokens = (_token(_SUBJECT, above + parts) or _token(_SESSION, above + parts) for parts in below)
     stated = [bool(token or subject_pattern or session_pattern) for token in tokens]
     return list(map(Identity, subjects, sessions, stated))
+
+
+def _without_classes(below: list[list[str]], classes: Sequence[str]) -> list[list[str]]:
+    is_named = [_token(_SUBJECT, parts) is not None for parts in below]
+    result = []
+    for (*folders, name), has_subject in zip(below, is_named, strict=True):
+        own = [f for f in folders if _token(_SUBJECT, [f]) or not named_in(f, classes)]
+        tokens = (_token(form, [name]) for form in (_SUBJECT, _SESSION))
+        if any(is_named) and not has_subject and not own:
+            own = [name]  # h01 beside s01 and s02 is a person too
+        result.append([*own, name if name.startswith("sub-") else _spelled(tokens)])
+    return result
+
+
+def _spelled(tokens: Iterable[tuple[str, str] | None]) -> str:
+    return "_".join("-".join(token) for token in tokens if token)
 
 
 def keep_subjects(found: Sequence[str], wanted: Sequence[str] | None) -> list[bool]:
