@@ -11,6 +11,7 @@ SECTIONS = {
     "solver": "Eigensolver",
     "networks": "Networks",
     "classical": "Classical decoders",
+    "geometry": "Estimators, kernels and complex matrices",
     "eigenspace": "Common eigenspace",
     "streaming": "Batch inference",
     "startup": "Start-up",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spdnet.geometry._chunks import weighted_sum
 from spdnet.geometry._fixed_point import Progress, fixed_point, largest
-from spdnet.geometry._riemann import TOLERANCE, Riemann, factors, whitened_mean
+from spdnet.geometry._riemann import TOLERANCE, Riemann, factors, inner, whitened_mean
 from spdnet.linalg import (
     congruence,
     eigenvalues,
@@ -23,6 +23,8 @@ from spdnet.linalg import (
 )
 
 _SUBJECT = "The log-det mean"
+# Their product is below one, so that no step can make the mean singular.
+_NEAR, _LONGEST_STEP = 0.2, 4.0
 
 
 def _inverse(X: Tensor) -> Tensor:
@@ -31,7 +33,7 @@ def _inverse(X: Tensor) -> Tensor:
 
 
 def _inverse_midpoint(white: Tensor) -> Tensor:
-    return 2 * _inverse(white + identity_like(white))
+    return _inverse(torch.lerp(white, identity_like(white), 0.5))
 
 
 class LogDet(Riemann):
@@ -46,19 +48,23 @@ class LogDet(Riemann):
     def mean(self, X: Tensor, weights: Tensor) -> Tensor:
         """Where M = I, the mean has R = Σ wᵢ 2 (Xᵢ + I)⁻¹ = I.
 
-        The usual step to R⁻¹ only halves the error. That to R⁻² is Newton's for close matrices.
+        The usual step to R⁻¹ only halves the error. That to R⁻² is Newton's for close matrices, and
+        too short for others: near the limit, Barzilai and Borwein's rule lengthens it.
         """
         start = weighted_sum(X, weights)
 
         def solve() -> Tensor:
             mean_inverse = whitened_mean(_inverse_midpoint, X, weights, start.shape)
             progress, W = Progress(_SUBJECT, X.dtype, TOLERANCE[X.dtype]), whitener(start)
+            identity = identity_like(W)
+            previous = step = torch.zeros_like(W)
             while True:
-                R = mean_inverse(W, X.dtype)
-                W = product(W, R)
-                if progress.is_done(
-                    largest(frobenius_norm(R - identity_like(R))) / W.shape[-1] ** 0.5
-                ):
+                gap = mean_inverse(W, X.dtype) - identity
+                size = frobenius_norm(gap)
+                length = (inner(step, step) / inner(step, previous - gap)).nan_to_num(1)
+                step, previous = gap * length.clamp(1, _LONGEST_STEP).where(size < _NEAR, 1), gap
+                W = product(W, identity + step)
+                if progress.is_done(largest(size) / W.shape[-1] ** 0.5):
                     factor = torch.linalg.inv_ex(W).inverse
                     return product(factor.mT, factor)
 

@@ -113,7 +113,7 @@ class Riemann(Metric):
         return congruence(exp(unvectorize(v)), sqrt(base))
 
 
-def _inner(A: Tensor, B: Tensor) -> Tensor:
+def inner(A: Tensor, B: Tensor) -> Tensor:
     return (A * B).sum((-2, -1), keepdim=True)
 
 
@@ -122,7 +122,7 @@ def _safe_step(X: Tensor, weights: Tensor, M: Tensor) -> Tensor:
     factor, W = factors(M)
     logs = log(congruence(X, W.unsqueeze(-3)))
     # The Hessian lies between 1 and the mean of x coth x, with 2x the range of a log-spectrum.
-    squares = _inner(logs, logs) - X.shape[-1] * mean_eigenvalue(logs)[..., None, None] ** 2
+    squares = inner(logs, logs) - X.shape[-1] * mean_eigenvalue(logs)[..., None, None] ** 2
     x = (squares.detach().clamp_min(1e-6) / 2).sqrt()
     length = 2 / (1 + weighted_sum(x / x.tanh(), weights.detach()))
     return congruence(exp(length * weighted_sum(logs, weights)), factor)
@@ -192,7 +192,7 @@ def _descend(X: Tensor, weights: Tensor, start: Tensor) -> Tensor:
     previous, previous_size = None, 0.0
     while True:
         residual = mean_log(W, dtype)
-        size = math.sqrt(largest(_inner(residual, residual)) / X.shape[-1])
+        size = math.sqrt(largest(inner(residual, residual)) / X.shape[-1])
         if not math.isfinite(size) and dtype != X.dtype:
             dtype = X.dtype
             continue
@@ -202,7 +202,7 @@ def _descend(X: Tensor, weights: Tensor, start: Tensor) -> Tensor:
         else:
             change = previous - shape
             # The Hessian is at least 1, so no good step is longer than that.
-            length = length * _inner(previous, change) / _inner(change, change)
+            length = length * inner(previous, change) / inner(change, change)
             length = length.nan_to_num(1.0).clamp(0.02, 1)
         W = product(W, exp((residual + (length - 1) * shape) / -2))
         rate = min(size / previous_size, 1) if previous_size else 1

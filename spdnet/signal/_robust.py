@@ -14,7 +14,7 @@ _MAX_STEPS = 300
 # Where the residual cannot be read, this many steps are taken.
 _BLIND_STEPS = 30
 # On the largest relative change of a sample's weight.
-_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-8}
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-7}
 # The share of Gaussian samples that Huber's estimator leaves at full weight.
 _QUANTILE = 0.9
 

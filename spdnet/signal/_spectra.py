@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from spdnet.linalg import product, symmetrize
+from spdnet.linalg import product
 
 COHERENCES = ("ordinary", "instantaneous", "lagged", "imaginary")
 
@@ -18,23 +18,21 @@ def cross_spectrum(X: Tensor, window: int, step: int, bins: slice) -> Tensor:
         return one.expand(*X.shape[:-2], *one.shape)
     taper = torch.hann_window(window, periodic=False, dtype=X.dtype, device=X.device)
     spectra = torch.view_as_real(torch.fft.rfft(X.unfold(-1, window, step) * taper)[..., bins])
-    # Real products keep their precision under autocast and TF32: (..., bins, 2 channels, windows).
-    parts = spectra.movedim((-2, -1), (-4, -3)).flatten(-3, -2)
-    sums, n = symmetrize(product(parts, parts.mT)), X.shape[-2]
-    real, imaginary = sums[..., :n, :n] + sums[..., n:, n:], sums[..., :n, n:] - sums[..., n:, :n]
-    index = torch.arange(window // 2 + 1, device=X.device)[bins, None, None]
+    index = torch.arange(window // 2 + 1, device=X.device)[bins, None]
     sides = 1 + (2 * index % window != 0).to(X.dtype)
-    scale = sides / (parts.shape[-1] * taper.square().sum())
-    return torch.complex(real * scale, imaginary * scale)
+    spectra = spectra * (sides / (spectra.shape[-3] * taper.square().sum())).sqrt()
+    # Real products keep their precision under autocast and TF32: (..., bins, channels, 2, windows).
+    parts = spectra.movedim((-2, -1), (-4, -2)).contiguous()
+    both, mixed = parts.flatten(-2), product(parts[..., 0, :], parts[..., 1, :].mT)
+    return torch.complex(product(both, both.mT), mixed - mixed.mT)
 
 
 def coherence(S: Tensor, kind: str) -> Tensor:
     """Squared coherences (..., n, n) of cross-spectra S. A flat channel gets zeros."""
     power = S.real.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(power > 0, power, 1).rsqrt()
-    real, imaginary = (
-        (part * scale.unsqueeze(-1) * scale.unsqueeze(-2)).square() for part in (S.real, S.imag)
-    )
+    scale = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    real, imaginary = ((part * scale).square() for part in (S.real, S.imag))
     if kind == "lagged":
         return imaginary / (1 - real).clamp_min(torch.finfo(real.dtype).eps)
     if kind == "ordinary":

@@ -183,7 +183,21 @@ def test_gradient_of_an_average(metric, function, commuting):
     X = random_spd(6, n=3)
     X = (X.diagonal(dim1=1, dim2=2).diag_embed() if commuting else X).requires_grad_()
     weights = torch.rand(2, 6).double().add(1).requires_grad_()
-    assert gradcheck(lambda X, w: function(sym(X), w, metric), (X, weights), fast_mode=True)
+    probe, dX, dw = (
+        torch.randn(2, 3, 3).double(),
+        sym(torch.randn_like(X)),
+        torch.randn_like(weights),
+    )
+
+    def value(t, s):
+        return (function(X + t * dX, weights + s * dw, metric) * probe).sum()
+
+    # One backward pass, where gradcheck takes ten: each is an iteration of its own.
+    by_X, by_weights = torch.autograd.grad(value(0, 0), (X, weights))
+    with torch.no_grad():
+        for slope, step in (((by_X * dX).sum(), (1e-5, 0)), ((by_weights * dw).sum(), (0, 1e-5))):
+            expected = (value(*step) - value(-step[0], -step[1])) / 2e-5
+            assert_close(slope, expected, rtol=1e-3, atol=1e-5)
 
 
 def test_equal_matrices_have_distance_zero_with_a_zero_gradient(metric):
