@@ -57,6 +57,9 @@ class FlatMetric(Metric):
     def mean(self, X: Tensor, weights: Tensor) -> Tensor:
         return self.unchart(sum_weighted(self.chart, X, weights))
 
+    def step_towards(self, X: Tensor, weights: Tensor, M: Tensor) -> Tensor:
+        return self.mean(X, weights)
+
     def geodesic(self, A: Tensor, B: Tensor, t: Tensor) -> Tensor:
         return self.unchart(torch.lerp(self.chart(A), self.chart(B), t[..., None, None]))
 
