@@ -24,13 +24,23 @@ from _timing import (
     print_table,
     time_in_turn,
 )
-from pyriemann import classification, tangentspace
+from pyriemann import (
+    artifact_detection,
+    channelselection,
+    classification,
+    regression,
+    spatialfilters,
+    tangentspace,
+    transfer,
+)
+from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import LeaveOneGroupOut
+from sklearn.pipeline import make_pipeline
 
-from spdnet import classical, data, signal
+from spdnet import classical, data, geometry, signal
 
 TRIALS, MANY_TRIALS = 288, 50_000
-MDM_TARGETS, TANGENT_TARGETS = {22: 10, 64: 6}, {22: 6, 64: 3}
+MDM_TARGETS, TANGENT_TARGETS = {22: 10, 64: 6}, {22: 6, 64: 6, 128: 4, 220: 2}
 DECODERS = ("MDM", "TangentClassifier", "FgMDM", "CSPClassifier")
 
 
@@ -39,22 +49,88 @@ def covariances(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     return X.numpy(), y.numpy()
 
 
+def tolerance(device: torch.device) -> float:
+    return 1e-2 if device.type == "mps" else 1e-5  # which computes in float32
+
+
 def step_rows(n: int, device: torch.device) -> Iterator[Row]:
     X, y = covariances(TRIALS, n)
     mdms = classical.MDM().to(device).fit(X, y), classification.MDM().fit(X, y)
     spaces = classical.TangentSpace().to(device).fit(X), tangentspace.TangentSpace().fit(X)
-    for models in (mdms, spaces):
-        tolerance = 1e-2 if device.type == "mps" else 1e-5  # which computes in float32
-        check_agreement(*(model.transform(X) for model in models), tolerance)
+    csps = classical.CSP().to(device).fit(X, y), spatialfilters.CSP(6).fit(X, y)
+    for models in (mdms, spaces, csps):
+        check_agreement(*(model.transform(X) for model in models), tolerance(device))
     for name, models, method, arguments, target in [
         (f"MDM fit, {TRIALS} trials", mdms, "fit", (X, y), MDM_TARGETS[n]),
         (f"MDM predict, {TRIALS} trials", mdms, "predict", (X,), MDM_TARGETS[n]),
         (f"tangent transform, {TRIALS} trials", spaces, "transform", (X,), TANGENT_TARGETS[n]),
         ("MDM predict, one trial", mdms, "predict", (X[:1],), 1),
-        ("tangent transform, one trial", spaces, "transform", (X[:1],), 1),
+        ("tangent transform, one trial", spaces, "transform", (X[:1],), 1.5),
+        (f"CSP fit, {TRIALS} trials", csps, "fit", (X, y), 1),
     ]:
         ours, theirs = (partial(getattr(model, method), *arguments) for model in models)
         yield compare(f"{name}, {n} channels", "pyRiemann", ours, theirs, target)
+
+
+def large_tangent_row(n: int, device: torch.device) -> Row:
+    X, _ = covariances(TRIALS, n)
+    spaces = classical.TangentSpace().to(device), tangentspace.TangentSpace()
+    ours, theirs = (partial(space.fit(X[:4]).transform, X) for space in spaces)
+    check_agreement(ours(), theirs(), tolerance(device))
+    work = f"tangent transform, {TRIALS} trials, {n} channels"
+    return compare(work, "pyRiemann", ours, theirs, TANGENT_TARGETS[n])
+
+
+def fit_and_apply(model: Any, method: str, X: Any, y: Any) -> Any:
+    return getattr(model.fit(X, y), method)(X)
+
+
+def estimator_rows(device: torch.device) -> Iterator[Row]:
+    X, y = covariances(TRIALS, 22)
+    target, alphas = np.log(X[:, 0, 0] / X[:, 1, 1]), np.logspace(-3, 3, 13)
+    ridge = make_pipeline(tangentspace.TangentSpace(), RidgeCV(alphas))
+    # libsvm's own stop, at 1e-3, would blur the comparison.
+    machines = classical.SVC(tol=1e-6), classification.SVC(tol=1e-6)
+    regressors = classical.SVR(tol=1e-6), regression.SVR(tol=1e-6)
+    fields = classical.PotatoField(), artifact_detection.PotatoField(2)
+    selections = classical.ElectrodeSelection(8), channelselection.ElectrodeSelection(8)
+    for (mine, peer), method, inputs, aim in [
+        ((classical.TangentRegressor(alpha=alphas), ridge), "predict", (X, target), 5),
+        (machines, "decision_function", (X, y), 5),
+        (regressors, "predict", (X, target), 5),
+        ((classical.Potato(), artifact_detection.Potato()), "transform", (X, None), 5),
+        (fields, "predict_proba", ([X[:, :8, :8], X], None), 5),
+        (selections, "transform", (X, y), 5),
+        ((classical.SPoC(), spatialfilters.SPoC()), "transform", (X, target), None),
+    ]:
+        ours, theirs = (partial(fit_and_apply, m, method, *inputs) for m in (mine.to(device), peer))
+        check_agreement(ours(), theirs(), tolerance(device))
+        work = f"{type(mine).__name__} fit and {method}, {TRIALS} trials, 22 channels"
+        yield compare(work, "pyRiemann", ours, theirs, aim)
+
+
+def procrustes_row(device: torch.device) -> Row:
+    X, y = covariances(TRIALS, 22)
+    domain = np.array(["source", "target"]).repeat(TRIALS // 2)
+    X[domain == "source"] = X[domain == "source", ::-1, ::-1]
+    _, encoded = transfer.encode_domains(X, y, domain)
+    steps = make_pipeline(
+        transfer.TLCenter("target"),
+        transfer.TLScale("target", centered_data=True),
+        transfer.TLRotate("target"),
+    )
+    model = classical.Procrustes(dispersion=1, target="target").to(device)
+    ours = partial(model.fit_transform, X, y, domain=domain)
+    theirs = partial(steps.fit_transform, X, encoded)
+
+    def class_gap(aligned: np.ndarray) -> float:
+        means = [classical.MDM().fit(aligned[domain == d], y[domain == d]) for d in set(domain)]
+        return float(geometry.distance(*(each.covmeans_ for each in means)).square().sum())
+
+    # The two searches end in different local optima: ours must be as good.
+    if (mine := class_gap(ours())) > 1.05 * (other := class_gap(theirs())):
+        raise AssertionError(f"The classes end {mine:.2g} apart, against pyRiemann's {other:.2g}.")
+    return compare(f"Procrustes, {TRIALS} trials, 22 channels", "pyRiemann", ours, theirs, 5)
 
 
 def ssvep_covariances(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,6 +167,10 @@ def evaluation_rows(folder: Path, device: torch.device) -> Iterator[Row]:
 def rows(device: torch.device) -> Iterator[Row]:
     for n in MDM_TARGETS:
         yield from step_rows(n, device)
+    for n in sorted(TANGENT_TARGETS.keys() - MDM_TARGETS.keys()):
+        yield large_tangent_row(n, device)
+    yield from estimator_rows(device)
+    yield procrustes_row(device)
     if folder := os.environ.get("SPDNET_DATA"):
         yield from evaluation_rows(Path(folder) / "ssvep", device)
 

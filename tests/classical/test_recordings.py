@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pyriemann import classification, spatialfilters, tangentspace
+from pyriemann import (
+    artifact_detection,
+    channelselection,
+    classification,
+    regression,
+    spatialfilters,
+    tangentspace,
+    transfer,
+)
+from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import LeaveOneGroupOut, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -30,6 +39,56 @@ def test_physionet_numbers_agree_with_pyriemann(physionet):
         (classical.CSP(metric="riemann"), spatialfilters.CSP(6, "riemann")),
     ]:
         assert_allclose(ours.fit_transform(X, y), theirs.fit_transform(X, y), rtol=0, atol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def emg(data_dir):
+    """Covariances, gestures and days of one subject's first two days."""
+    with np.load(data_dir / "emg/subject1.npz") as file:
+        X, y, day = (file[name][:176] for name in ("X", "y", "session"))
+    return signal.covariance(X.astype(np.float64), "oas"), y, day
+
+
+@pytest.mark.parametrize("recording", ["physionet", "emg"])
+@pytest.mark.filterwarnings("ignore:The `probability` parameter")
+def test_the_other_estimators_agree_with_pyriemann(request, recording):
+    source = request.getfixturevalue(recording)
+    X, y = source(1)[1:] if recording == "physionet" else source[:2]
+    X = X[:, :21, :21]  # pyRiemann takes a minute to select from 64 electrodes
+    power = np.log(X[:, 0, 0] / X[:, 4, 4])
+    ridge = make_pipeline(tangentspace.TangentSpace(), RidgeCV(np.logspace(-2, 2, 9)))
+    for ours, theirs, method, targets in [
+        (classical.SVC(tol=1e-8), classification.SVC(tol=1e-8), "decision_function", y),
+        (classical.SVR(tol=1e-8), regression.SVR(tol=1e-8), "predict", power),
+        (classical.TangentRegressor(alpha=ridge[1].alphas), ridge, "predict", power),
+        (classical.SPoC(), spatialfilters.SPoC(), "transform", power),
+        (classical.Potato(), artifact_detection.Potato(), "transform", None),
+    ]:
+        results = (getattr(model.fit(X, targets), method)(X) for model in (ours, theirs))
+        assert_allclose(*results, rtol=0, atol=1e-5, err_msg=str(ours))
+    fields, parts = (classical.PotatoField(), artifact_detection.PotatoField(2)), [X, X[:, :3, :3]]
+    assert_allclose(*(field.fit(parts).predict_proba(parts) for field in fields), rtol=0, atol=1e-5)
+    theirs = channelselection.ElectrodeSelection(5).fit(X, y % 3)
+    assert classical.ElectrodeSelection(5).fit(X, y % 3).channels_.tolist() == theirs.subelec_
+
+
+def test_procrustes_undoes_a_turn_of_the_armband_as_well_as_pyriemann(emg):
+    X, y, day = emg
+    X = np.where((day == 1)[:, None, None], np.roll(X, (2, 2), (1, 2)), X)
+    _, encoded = transfer.encode_domains(X, y, day)
+    steps = make_pipeline(transfer.TLCenter("2"), transfer.TLScale("2", centered_data=True))
+    stretched = steps.fit_transform(X, encoded)
+    model = classical.Procrustes(rotate=False, dispersion=1, target=2)
+    assert_allclose(model.fit_transform(X, domain=day), stretched, rtol=0, atol=1e-5)
+    unrotated, ours, theirs = (
+        classical.MDM().fit(aligned[:88], y[:88]).score(aligned[88:], y[88:])
+        for aligned in (
+            stretched,
+            model.set_params(rotate=True).fit_transform(X, y, domain=day),
+            transfer.TLRotate("2", tol_step=1e-4).fit_transform(stretched, encoded),
+        )
+    )
+    assert ours >= max(theirs - 0.03, unrotated + 0.3)
 
 
 @pytest.mark.parametrize("model", PHYSIONET_SCORES)
