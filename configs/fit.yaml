@@ -1,16 +1,18 @@
 # @package _global_
+# The rates, batch_size and max_epochs may be auto: they then follow the number of trials.
 fit:
   balance_classes: true  # every class weighs the same
   warm_start: true       # begin at closed-form filters and a discriminant; false for random weights
-  warm_shrinkage: 0.9    # of that discriminant
-  optimizer: adam        # or sgd
+  warm_shrinkage: auto   # of that discriminant, from 0 to 1; auto cross-validates it
+  keep_start: false      # go back to the start unless the steps clearly help on the validation trials
+  optimizer: adam        # adamw or sgd
   lr: 0.001              # small, for a warm start; random weights need about 0.01 for both rates
   manifold_lr: 0.001     # of orthogonal and SPD parameters
-  schedule: cosine       # or constant
+  schedule: cosine       # constant; or one_cycle, which first rises for a tenth of the steps
   weight_decay: 0.0
   label_smoothing: 0.1
   batch_size: 32         # of all devices together
-  domains_per_batch: 5   # for networks with a domain layer
+  domains_per_batch: 5   # for networks with a domain layer; null mixes all
   validation: auto       # the share of the training trials that picks the best epoch; 0 for none;
                          # auto is 0.1 from 300 trials up, and none for fewer
   patience: 10           # epochs without a better one before stopping; null never stops early

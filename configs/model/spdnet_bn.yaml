@@ -1,11 +1,19 @@
 # @package _global_
 model:
   name: spdnet_bn
-  dims: [48]  # a BiMap for each size, cut to that of the input
+  dims: [128]   # a BiMap for each size, cut to that of the input
   batch_norm: true
+  hidden: auto  # the units of the non-linear path beside the linear head; 0 for none
 preprocessing:
   recenter: pooled
 fit:
-  lr: 0.0001
+  keep_start: true
+  optimizer: adamw
+  lr: auto
+  manifold_lr: auto
+  schedule: one_cycle
+  weight_decay: 0.05
+  batch_size: auto
+  patience: 20
 trainer:
-  max_epochs: 10
+  max_epochs: auto

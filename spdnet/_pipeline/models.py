@@ -90,7 +90,7 @@ def _network(name: str, layout: Layout, *sizes: str, **facts: Any) -> Model:
 
 # A BiMap that widens only pads a matrix with its trace, hence the cap.
 _SPDNET = _network(
-    "SPDNet", "matrices", "n_bands", caps={"dims": "n_chans"}, absorbs_whitening=True
+    "SPDNet", "matrices", "n_bands", "n_trials", caps={"dims": "n_chans"}, absorbs_whitening=True
 )
 _CSP = Model("classical.CSPClassifier", regressor="classical.SPoCRegressor")
 
@@ -98,6 +98,15 @@ _CSP = Model("classical.CSPClassifier", regressor="classical.SPoCRegressor")
 MODELS = {
     "spdnet": _SPDNET,
     "spdnet_bn": _SPDNET,
+    "signal_spdnet": _network(
+        "SignalSPDNet",
+        "signals",
+        *("n_domains", "n_trials", "n_times", "sfreq", "bands", "margin", "n_evoked"),
+        adapts=True,
+        initializes=True,
+        takes_domain=True,
+        filters_itself=True,
+    ),
     "tensor_cspnet": _network("TensorCSPNet", "windows, bands", "n_windows", "n_bands"),
     "graph_cspnet": _network("GraphCSPNet", "nodes", "nodes", initializes=True),
     "tsmnet": _network(

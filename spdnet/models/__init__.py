@@ -7,9 +7,10 @@ from spdnet.models._eegspdnet import EEGSPDNet
 from spdnet.models._green import Green
 from spdnet.models._matt import MAtt
 from spdnet.models._phase_spdnet import PhaseSPDNet
+from spdnet.models._signal_spdnet import SignalSPDNet
 from spdnet.models._spdnet import SPDNet
 from spdnet.models._tsmnet import TSMNet
-from spdnet.models._warm_start import warm_start
+from spdnet.models._warm_start import bounded_sample, warm_start
 
 __all__ = [
     "DiagonalNet",
@@ -19,6 +20,7 @@ __all__ = [
     "MAtt",
     "PhaseSPDNet",
     "SPDNet",
+    "SignalSPDNet",
     "TSMNet",
     "TensorCSPNet",
     "warm_start",

@@ -1,16 +1,19 @@
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from spdnet.linalg import product
+from spdnet.models._residual import Hidden, residual_path
 from spdnet.nn import (
     BiMap,
     Linear,
     LogEig,
     ReEig,
     RiemannianBatchNorm,
+    Sequential,
     Vectorize,
     as_matrices,
     check_sizes,
@@ -32,10 +35,14 @@ class SPDNet(nn.Module):
         n_bands: the number of matrices in a trial, each with its own BiMaps; None for one matrix
             and no such axis.
         floor: the least eigenvalue, as a share of the matrix's mean eigenvalue.
+        hidden: the units of a non-linear path on the tangent vectors, which is added to the linear
+            layer and starts at zero. 0 is none; "auto" is 512, or none for under 300 trials.
+        n_trials: the size of the training set, for "auto".
 
     Attributes:
         features: the layers from matrices to tangent vectors.
         head: the linear layer.
+        residual: the non-linear path, or None.
 
     >>> SPDNet(8, 3, dims=(6, 4))(torch.eye(8).expand(5, 8, 8)).shape
     torch.Size([5, 3])
@@ -50,6 +57,8 @@ class SPDNet(nn.Module):
         *,
         n_bands: int | None = None,
         floor: float = 1e-4,
+        hidden: Hidden = 0,
+        n_trials: int | None = None,
     ) -> None:
         super().__init__()
         depth = 1 if n_bands is None else n_bands
@@ -62,13 +71,22 @@ class SPDNet(nn.Module):
             layers.append(BiMap(size, next_size, depthwise=n_bands))
             if batch_norm:
                 layers.append(RiemannianBatchNorm(next_size))
-        self.features = nn.Sequential(*layers, LogEig(floor), Vectorize())
+        self.features = Sequential(*layers, LogEig(floor), Vectorize())
         self.head = Linear(depth * sizes[-1] * (sizes[-1] + 1) // 2, n_outputs)
+        self.residual = residual_path(self.head.in_features, hidden, n_outputs, n_trials)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "residual"):  # a class-level default would hide the submodule
+            self.residual = None
 
     def forward(self, X: Tensor) -> Tensor:
         if self.n_bands is None:
-            return self.head(self.features(as_matrices(X, self.n_chans)))
-        return self.head(self.features(as_matrices(X, self.n_chans, (self.n_bands,))).flatten(-2))
+            vectors = self.features(as_matrices(X, self.n_chans))
+        else:
+            vectors = self.features(as_matrices(X, self.n_chans, (self.n_bands,))).flatten(-2)
+        outputs = self.head(vectors)
+        return outputs if self.residual is None else outputs + self.residual(vectors)
 
     @torch.no_grad()
     def _absorb_whitening(self, whitener: Tensor) -> bool:

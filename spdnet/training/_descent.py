@@ -1,6 +1,5 @@
 """Gradient descent by Lightning's Trainer, in this process or in several."""
 
-import dataclasses
 import inspect
 import logging
 import multiprocessing
@@ -18,28 +17,86 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
-from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch import nn
+from torch import Tensor, nn
 
 from spdnet._core.files import atomic_path
 from spdnet._core.messages import suggestion
 from spdnet._core.settings import Config
+from spdnet.training._batches import Batch
 from spdnet.training._folder import CHECKPOINT, HISTORY, write_table
-from spdnet.training._job import History, Job
-from spdnet.training._learner import CHECKPOINT_VERSION, Learner, TrialData
+from spdnet.training._learner import EpochBar, Learner
 from spdnet.training._ranks import is_launched
 
+CHECKPOINT_VERSION = 1
 # An epoch may take a hundredth of the time that saving it does.
 _SECONDS_BETWEEN_SAVES = 2.0
+
+
+class _Module(lightning.LightningModule):
+    """Hands Lightning's hooks to a learner."""
+
+    def __init__(self, learner: Learner) -> None:
+        super().__init__()
+        self.learner, self.model = learner, learner.model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this twice for every hook, and a module's own method is slow.
+        setter = object.__setattr__ if name == "_current_fx_name" else nn.Module.__setattr__
+        setter(self, name, value)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.learner.make_optimizer()
+
+    def train_dataloader(self) -> "_Loader":
+        return _Loader(self)
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
+        return batch
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.learner.outputs(batch)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        optimizer = self.trainer.optimizers[0]
+        return self.learner.step(batch, optimizer, self.current_epoch, index, self.global_rank)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = {"history": self.learner.history, "best_state": self.learner.best_state}
+        checkpoint["spdnet"] = {"format_version": CHECKPOINT_VERSION, **own}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.learner.history = checkpoint["spdnet"]["history"]
+        self.learner.best_state = checkpoint["spdnet"]["best_state"]
+
+
+class _Loader:
+    def __init__(self, module: _Module) -> None:
+        self.module, self.batches = module, module.learner.batches
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        trainer = self.module.trainer
+        self.batches.move_to(trainer.strategy.root_device)
+        yield from self.batches.of_epoch(
+            trainer.current_epoch, trainer.global_rank, trainer.world_size
+        )
 
 
 class _Scores(lightning.Callback):
     """Runs before the user's callbacks, which read the scores."""
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
-        learner.finish_epoch()
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        learner = module.learner
+        loss = trainer.strategy.reduce(learner.mean_loss())
+        scores = learner.finish_epoch(float(loss))
+        # For the user's callbacks and loggers; ``self.log`` would take longer than a step.
+        trainer.callback_metrics.update({k: torch.tensor(v) for k, v in scores.items()})
+        for logger in trainer.loggers:
+            logger.log_metrics({**scores, "epoch": trainer.current_epoch}, trainer.global_step)
         trainer.should_stop |= learner.has_stalled
 
 
@@ -51,17 +108,14 @@ class Progress(lightning.Callback):
         self.bar: Any = None
         self.saved_at, self.is_saved = 0.0, True
 
-    def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self.saved_at = time.monotonic()
         if self.shows_bar and trainer.is_global_zero:
-            start, total = trainer.current_epoch, trainer.max_epochs
-            self.bar = Tqdm(initial=start, total=total, unit="epoch", leave=False, disable=None)
+            self.bar = EpochBar(module.learner)
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if self.bar is not None:
-            latest = {name: scores[-1] for name, scores in learner.history.items()}
-            self.bar.set_postfix(latest, refresh=False)
-            self.bar.update()
+            self.bar.advance()
         if self.checkpoint is None:
             return
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
@@ -69,19 +123,19 @@ class Progress(lightning.Callback):
         is_due = time.monotonic() - self.saved_at >= _SECONDS_BETWEEN_SAVES
         self.is_saved = trainer.strategy.broadcast(is_due) or is_last
         if self.is_saved:
-            self._save(trainer, learner, self.checkpoint)
+            self._save(trainer, module.learner, self.checkpoint)
 
-    def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         # Lightning runs an EarlyStopping after all other callbacks, whatever their order.
         if self.checkpoint is not None and not self.is_saved:
-            self._save(trainer, learner, self.checkpoint)
+            self._save(trainer, module.learner, self.checkpoint)
 
-    def teardown(self, trainer: lightning.Trainer, learner: Any, stage: str) -> None:
+    def teardown(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
         if self.bar is not None:
             self.bar.close()
 
-    def on_exception(self, trainer: lightning.Trainer, learner: Any, error: BaseException) -> None:
-        self.teardown(trainer, learner, "fit")
+    def on_exception(self, trainer: lightning.Trainer, module: Any, error: BaseException) -> None:
+        self.teardown(trainer, module, "fit")
 
     def _save(self, trainer: lightning.Trainer, learner: Learner, path: Path) -> None:
         if not trainer.is_global_zero:
@@ -97,14 +151,9 @@ class Progress(lightning.Callback):
         self.saved_at = time.monotonic()
 
 
-def descend(model: nn.Module, job: Job) -> History:
+def descend(learner: Learner) -> None:
     """Train the model in place. A checkpoint that is in the job's folder already is resumed."""
-    if str(job.trainer["precision"]).startswith("64"):
-        wide = {k: v.double() if v.is_floating_point() else v for k, v in job.data.items()}
-        job = dataclasses.replace(job, data=wide)
-    learner = Learner(model.train(), job)
-    domains = job.settings.domains_per_batch if job.record.takes_domain else None
-    batches = TrialData(job.part(job.train), job.settings.batch_size, domains, job.seed)
+    job, module = learner.job, _Module(learner)
     with _quiet(), ExitStack() as stack:
         trainer, progress = _trainer(job.trainer)
         folder = job.claim_folder() if job.claim_folder else None
@@ -116,15 +165,12 @@ def descend(model: nn.Module, job: Job) -> History:
             folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if folder is not None:
             progress.checkpoint, progress.log_path = folder / CHECKPOINT, folder / HISTORY
-        resumed = _restore(learner, progress.checkpoint)
+        resumed = _restore(module, progress.checkpoint)
         epochs = len(learner.history.get("train_loss", ()))
         if not learner.has_stalled and epochs < job.trainer["max_epochs"]:
-            _fit(trainer, learner, batches, resumed)
+            _fit(trainer, module, resumed)
             if spawns:
-                _restore(learner, progress.checkpoint)
-    if learner.best_state is not None:
-        model.load_state_dict(learner.best_state)
-    return learner.history
+                _restore(module, progress.checkpoint)
 
 
 def _trainer(settings: Config) -> tuple[lightning.Trainer, Progress]:
@@ -198,10 +244,10 @@ def _instantiate(given: Any, key: str, kind: type) -> list[Any]:
     return built
 
 
-def _fit(trainer: lightning.Trainer, learner: Learner, data: TrialData, path: Path | None) -> None:
+def _fit(trainer: lightning.Trainer, module: _Module, path: Path | None) -> None:
     handler = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(learner, datamodule=data, ckpt_path=path, weights_only=True)
+        trainer.fit(module, ckpt_path=path, weights_only=True)
     except SystemExit:
         if trainer.interrupted:  # Lightning's answer to Ctrl+C and to SIGTERM
             signal.signal(signal.SIGINT, handler)  # it leaves Ctrl+C switched off
@@ -209,7 +255,7 @@ def _fit(trainer: lightning.Trainer, learner: Learner, data: TrialData, path: Pa
         raise
 
 
-def _restore(learner: Learner, path: Path | None) -> Path | None:
+def _restore(module: _Module, path: Path | None) -> Path | None:
     """Take over the state in the checkpoint, and return its path, if there is one."""
     if path is None or not path.exists():
         return None
@@ -221,8 +267,8 @@ def _restore(learner: Learner, path: Path | None) -> Path | None:
         raise ValueError(f"{path} is damaged, or not a checkpoint of spdnet. {remedy}") from error
     if version != CHECKPOINT_VERSION:
         raise ValueError(f"{path} has format version {version}. Upgrade spdnet. Or: {remedy}")
-    learner.load_state_dict(checkpoint["state_dict"])
-    learner.on_load_checkpoint(checkpoint)
+    module.load_state_dict(checkpoint["state_dict"])
+    module.on_load_checkpoint(checkpoint)
     return path
 
 

@@ -1,7 +1,8 @@
 """What the fit of one model is given: its data, and the ``fit`` and ``trainer`` settings."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +14,8 @@ from spdnet._pipeline.models import Model
 from spdnet._pipeline.tasks import Task
 
 History = dict[str, list[float]]
+_MANY_TRIALS = 300
+_STEPS = 800
 
 
 @dataclass(frozen=True)
@@ -21,26 +24,27 @@ class FitSettings:
 
     balance_classes: bool = True
     warm_start: bool = True
-    warm_shrinkage: float = bounded(0.9, 0, 1)
-    optimizer: Literal["adam", "sgd"] = "adam"
-    lr: float = bounded(0.001, 0)
-    manifold_lr: float = bounded(0.001, 0)
-    schedule: Literal["constant", "cosine"] = "cosine"
+    warm_shrinkage: float | Literal["auto"] = bounded(0.9, 0, 1)
+    keep_start: bool = False
+    optimizer: Literal["adam", "adamw", "sgd"] = "adam"
+    lr: float | Literal["auto"] = bounded(0.001, 0)
+    manifold_lr: float | Literal["auto"] = bounded(0.001, 0)
+    schedule: Literal["constant", "cosine", "one_cycle"] = "cosine"
     weight_decay: float = bounded(0.0, 0)
     label_smoothing: float = bounded(0.1, 0, 1)
-    batch_size: int = bounded(32, 1)
-    domains_per_batch: int = bounded(5, 1)
+    batch_size: int | Literal["auto"] = bounded(32, 1)
+    domains_per_batch: int | None = bounded(5, 1)
     validation: float | Literal["auto"] = bounded("auto", 0, 1)
     patience: int | None = bounded(10, 1)
 
     def validation_share(self, n_trials: int) -> float:
         # A handful of trials would pick the epoch by chance, and be missed in training.
-        return 0.1 * (n_trials >= 300) if self.validation == "auto" else self.validation
+        return 0.1 * (n_trials >= _MANY_TRIALS) if self.validation == "auto" else self.validation
 
 
 @dataclass(frozen=True)
 class _TrainerCounts:
-    max_epochs: int = bounded(1, 1)
+    max_epochs: int | Literal["auto"] = bounded(1, 1)
     num_nodes: int = bounded(1, 1)
     enable_progress_bar: bool = True
 
@@ -57,6 +61,7 @@ class Job:
 
     Attributes:
         data: each trial's ``X``, ``y``, ``domain`` (an index) and ``weight``, on the device.
+            ``X`` may instead be a memory map.
         train, validation: indices into those.
         trainer: the arguments of Lightning's Trainer.
         claim_folder: gives the folder for a checkpoint and the log, if there is one.
@@ -80,3 +85,26 @@ class Job:
     def part(self, indices: np.ndarray) -> dict[str, Tensor]:
         is_whole = len(indices) == len(self.data["y"])
         return self.data if is_whole else {key: each[indices] for key, each in self.data.items()}
+
+    def resolved(self) -> "Job":
+        """With a number for each rate and count that is "auto"."""
+        settings, n_trials = self.settings, len(self.data["y"])
+        size = settings.batch_size
+        if size == "auto":
+            size = min(max(2 ** round(math.log2(n_trials / 16)), 32), 256)
+        epochs = min(max(math.ceil(_STEPS / math.ceil(len(self.train) / size)), 15), 60)
+        if self.is_pretrained:
+            lr, manifold_lr, epochs = 1e-3, 1e-3, min(epochs, 30)
+        elif n_trials >= _MANY_TRIALS:
+            lr, manifold_lr = 4e-3, 1e-3 if settings.warm_start else 1e-2
+        elif settings.warm_start:
+            # No trials can be spared to check the steps, so they must not undo the start.
+            lr, manifold_lr, epochs = 1e-4, 1e-3, 10
+        else:
+            lr, manifold_lr = 1e-2, 1e-2
+        rules: dict[str, Any] = {"lr": lr, "manifold_lr": manifold_lr, "batch_size": size}
+        chosen = {key: value for key, value in rules.items() if getattr(settings, key) == "auto"}
+        counts = {"max_epochs": epochs} if self.trainer["max_epochs"] == "auto" else {}
+        return replace(
+            self, settings=replace(settings, **chosen), trainer={**self.trainer, **counts}
+        )

@@ -1,189 +1,140 @@
-"""What Lightning trains: the batches, the loss, the optimizer and the choice of the best epoch."""
+"""Gradient descent on a job: the loss, the optimizer, its rates and the best epoch."""
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
 from typing import Any
 
-import geoopt
-import lightning.pytorch as lightning
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from tqdm.auto import tqdm
 
-from spdnet.training._job import Job
+from spdnet.optim import RiemannianAdam, RiemannianSGD
+from spdnet.training._batches import Batch, Batches
+from spdnet.training._job import History, Job
 
-Batch = dict[str, Tensor]
-
-
-def shuffled_batches(size: int, batch_size: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Each trial once, in batches of nearly equal size, so that no batch norm meets a stray one."""
-    return np.array_split(rng.permutation(size), math.ceil(size / batch_size))
-
-
-def domain_batches(
-    domain: np.ndarray, batch_size: int, n_domains: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Batches with equally many trials from each of ``n_domains`` domains, which take turns."""
-    members = [np.flatnonzero(domain == index) for index in np.unique(domain)]
-    n_domains = min(n_domains, len(members))
-    share, steps = max(batch_size // n_domains, 2), math.ceil(len(domain) / batch_size)
-    turns = _draws(np.arange(len(members)), n_domains, rng)
-    trials = [_draws(own, share, rng) for own in members]
-    return [np.concatenate([next(trials[index]) for index in next(turns)]) for _ in range(steps)]
+# The share of the steps in which "one_cycle" rises to the full rate.
+_RISE = 0.1
+_VALIDATION_BATCH = 256
 
 
-def _draws(items: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Endless sets of ``count`` distinct items, or of all if there are fewer."""
-    while True:
-        order = rng.permutation(items)
-        for start in range(0, max(len(items) - count, 0) + 1, count):
-            yield order[start : start + count]
+class Learner:
+    """Trains a model, and keeps its state of least validation loss.
 
-
-class TrialData(lightning.LightningDataModule):
-    """The training batches, drawn from the seed and the epoch alone, so a resumed run repeats them.
-
-    ``batch_size`` counts the trials of all ranks together: each takes its share of every batch.
-    """
-
-    def __init__(
-        self, data: Mapping[str, Tensor], batch_size: int, domains_per_batch: int | None, seed: int
-    ) -> None:
-        super().__init__()
-        self.data, self.batch_size, self.seed = dict(data), batch_size, seed
-        self.domains_per_batch, self.domain = domains_per_batch, data["domain"].numpy(force=True)
-
-    def train_dataloader(self) -> "_Loader":
-        return _Loader(self)
-
-    def batches(self) -> Iterator[Batch]:
-        trainer = self.trainer
-        assert trainer is not None
-        device = trainer.strategy.root_device
-        self.data = {name: values.to(device) for name, values in self.data.items()}
-        rng = np.random.default_rng([self.seed, trainer.current_epoch])
-        if self.domains_per_batch:
-            batches = domain_batches(self.domain, self.batch_size, self.domains_per_batch, rng)
-        else:
-            batches = shuffled_batches(len(self.domain), self.batch_size, rng)
-        for batch in batches:
-            # Every rank needs a trial, or the others would wait for it.
-            padded = np.resize(batch, max(len(batch), trainer.world_size))
-            own = torch.tensor(padded[trainer.global_rank :: trainer.world_size], device=device)
-            yield {name: values[own] for name, values in self.data.items()}
-
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
-        return batch
-
-
-class _Loader:
-    def __init__(self, source: TrialData) -> None:
-        self.source = source
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.source.domain) / self.source.batch_size)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return self.source.batches()
-
-
-CHECKPOINT_VERSION = 1
-
-
-class Learner(lightning.LightningModule):
-    """Trains a module that returns logits, and keeps its state of least validation loss.
-
-    It validates and keeps its history itself: with so few trials, Lightning's validation loop and
-    logging would cost more than the training.
+    Its own `run` or Lightning's Trainer may drive it, with the same result. It validates and keeps
+    its history itself: Lightning's validation loop and logging would cost more than the training.
     """
 
     def __init__(self, model: Any, job: Job) -> None:
-        super().__init__()
-        self.model, self.validation = model, job.part(job.validation)
-        self.record, self.task, self.options, self.seed = (
-            job.record,
-            job.task,
-            job.settings,
-            job.seed,
-        )
-        self.history: dict[str, list[float]] = {}
+        self.model, self.job, self.options = model, job, job.settings
+        self.batches, self.n_epochs = Batches(job), job.trainer["max_epochs"]
+        self.history: History = {}
         self.best_state: dict[str, Tensor] | None = None
         self._losses: list[Tensor] = []
+        self._timed = [layer for layer in model.modules() if hasattr(layer, "set_epoch")]
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this twice for every hook, and a module's own method is slow.
-        setter = object.__setattr__ if name == "_current_fx_name" else nn.Module.__setattr__
-        setter(self, name, value)
+    def run(self) -> None:
+        """All epochs in this process, with none of the hooks that take as long as a small step."""
+        optimizer = self.make_optimizer()
+        parameters = list(self.model.parameters())
+        bar = EpochBar(self) if self.job.trainer["enable_progress_bar"] else None
+        try:
+            for epoch in range(self.n_epochs):
+                with torch.enable_grad():
+                    for index, batch in enumerate(self.batches.of_epoch(epoch)):
+                        for parameter in parameters:
+                            parameter.grad = None
+                        self.step(batch, optimizer, epoch, index).backward()
+                        optimizer.step()
+                self.finish_epoch(float(self.mean_loss()))
+                if bar is not None:
+                    bar.advance()
+                if self.has_stalled:
+                    break
+        finally:
+            self.model.zero_grad()
+            if bar is not None:
+                bar.close()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        curved, flat = list[Tensor](), list[Tensor]()
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        curved, flat, options = list[Tensor](), list[Tensor](), self.options
         for parameter in self.model.parameters():
-            is_curved = isinstance(parameter, geoopt.ManifoldParameter)
-            (curved if is_curved else flat).append(parameter)
+            (curved if hasattr(parameter, "manifold") else flat).append(parameter)
         groups = [
-            {"params": curved, "base_lr": self.options.manifold_lr},
-            {"params": flat, "base_lr": self.options.lr},
+            {"params": curved, "base_lr": options.manifold_lr},
+            {"params": flat, "base_lr": options.lr, "weight_decay": options.weight_decay},
         ]
-        groups[1]["weight_decay"] = self.options.weight_decay
-        if self.options.optimizer == "sgd":
-            return geoopt.optim.RiemannianSGD(groups, self.options.lr, momentum=0.9)
-        return geoopt.optim.RiemannianAdam(groups, self.options.lr)
+        if options.optimizer == "sgd":
+            return RiemannianSGD(groups, float(options.lr), momentum=0.9)
+        decouples = options.optimizer == "adamw"
+        return RiemannianAdam(groups, float(options.lr), decoupled_weight_decay=decouples)
 
-    def on_train_start(self) -> None:
-        # Loading turns Adam's step counts into float32 tensors, which round its corrections.
-        for state in self.trainer.optimizers[0].state.values():
-            if "step" in state:
-                state["step"] = int(state["step"])
-
-    def _begin_epoch(self) -> None:
-        epoch, n_epochs = self.current_epoch, self.trainer.max_epochs or 1
-        # Dropout and augmentation then draw the same numbers in a resumed run.
-        generator = torch.default_generator if self.device.type == "cpu" else torch
-        generator.manual_seed(hash((self.seed, epoch, self.global_rank)))
-        is_cosine = self.options.schedule == "cosine"
-        factor = (1 + math.cos(math.pi * epoch / n_epochs)) / 2 if is_cosine else 1
-        for group in self.trainer.optimizers[0].param_groups:
+    def step(
+        self, batch: Batch, optimizer: torch.optim.Optimizer, epoch: int, index: int, rank: int = 0
+    ) -> Tensor:
+        """Set the rates for an epoch's batch of that index, and return its loss."""
+        if index == 0:
+            # Dropout and augmentation then draw the same numbers in a resumed run.
+            generator = torch.default_generator if batch["y"].is_cpu else torch
+            generator.manual_seed(hash((self.job.seed, epoch, rank)))
+            for layer in self._timed:
+                layer.set_epoch(epoch, self.n_epochs)
+        factor = self._rate_factor(epoch, index)
+        for group in optimizer.param_groups:
             group["lr"] = group["base_lr"] * factor
-        for layer in self.model.modules():
-            if set_epoch := getattr(layer, "set_epoch", None):
-                set_epoch(epoch, n_epochs)
-
-    def forward(self, batch: Batch) -> Tensor:
-        inputs = (batch["X"], batch["domain"]) if self.record.takes_domain else (batch["X"],)
-        return self.model(*inputs)
-
-    def _loss(self, logits: Tensor, batch: Batch) -> Tensor:
-        losses = self.task.losses(logits, batch["y"], self.options.label_smoothing)
-        return (losses * batch["weight"]).mean()
-
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        if index == 0:  # Lightning skips on_train_epoch_start in the first epoch after resuming
-            self._begin_epoch()
-        loss = self._loss(self.forward(batch), batch)
-        if self.record.has_penalty:
+        loss = self._weighted_losses(self.outputs(batch), batch).mean()
+        if self.job.record.has_penalty:
             loss = loss + self.model.penalty(batch["X"])
         self._losses.append(loss.detach())
         return loss
 
-    def finish_epoch(self) -> None:
-        """Record the epoch. Every rank validates on all trials, and so decides alike."""
-        loss = self.trainer.strategy.reduce(torch.stack(self._losses).mean())
-        self._losses.clear()
-        scores = {"train_loss": float(loss), **self._validate()}
+    def _rate_factor(self, epoch: int, index: int) -> float:
+        if self.options.schedule == "constant":
+            return 1.0
+        if self.options.schedule == "cosine":
+            return (1 + math.cos(math.pi * epoch / self.n_epochs)) / 2
+        done, total = epoch * len(self.batches) + index, self.n_epochs * len(self.batches)
+        return min((done + 1) / (_RISE * total), (1 + math.cos(math.pi * done / total)) / 2)
+
+    def outputs(self, batch: Batch) -> Tensor:
+        if self.job.record.takes_domain:
+            return self.model(batch["X"], batch["domain"])
+        return self.model(batch["X"])
+
+    def _weighted_losses(self, outputs: Tensor, batch: Batch) -> Tensor:
+        smoothing = self.options.label_smoothing
+        return self.job.task.losses(outputs, batch["y"], smoothing) * batch["weight"]
+
+    def mean_loss(self) -> Tensor:
+        """Of the steps since the last call."""
+        losses, self._losses = self._losses, []
+        return torch.stack(losses).mean()
+
+    def finish_epoch(self, loss: float) -> dict[str, float]:
+        """Record the epoch's scores. Every rank validates on all trials, and so decides alike."""
+        scores = {"train_loss": loss}
+        if len(self.job.validation):
+            losses, outputs, batch = self.validate()
+            scores |= {
+                "val_loss": float(losses.mean()),
+                **self.job.task.monitor(outputs, batch["y"]),
+            }
         if not all(map(math.isfinite, scores.values())):
             raise ValueError(
-                f"Training diverged in epoch {self.current_epoch + 1}: the loss is not finite. "
+                f"Training diverged in epoch {self.n_finished + 1}: the loss is not finite. "
                 "Lower fit.lr and fit.manifold_lr, or raise preprocessing.shrinkage."
             )
         if scores.get("val_loss", math.inf) < min(self.history.get("val_loss", [math.inf])):
-            self.best_state = copy.deepcopy(self.model.state_dict())
+            self.best_state = {
+                name: each.clone() if isinstance(each, Tensor) else copy.deepcopy(each)
+                for name, each in self.model.state_dict().items()
+            }
         for name, score in scores.items():
             self.history.setdefault(name, []).append(score)
-        # For the user's callbacks and loggers; ``self.log`` would take longer than a step.
-        self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in scores.items()})
-        for logger in self.trainer.loggers:
-            logger.log_metrics({**scores, "epoch": self.current_epoch}, self.global_step)
+        return scores
+
+    @property
+    def n_finished(self) -> int:
+        return len(self.history.get("train_loss", ()))
 
     @property
     def has_stalled(self) -> bool:
@@ -191,23 +142,30 @@ class Learner(lightning.LightningModule):
         return bool(losses and patience and len(losses) - 1 - losses.index(min(losses)) >= patience)
 
     @torch.no_grad()
-    def _validate(self) -> dict[str, float]:
-        if len(self.validation["y"]) == 0:
-            return {}
-        batch = self.validation = {k: v.to(self.device) for k, v in self.validation.items()}
-        parts = zip(*(values.split(256) for values in batch.values()), strict=True)
+    def validate(self) -> tuple[Tensor, Tensor, Batch]:
+        """The validation trials' losses and outputs, and their ``y`` and ``weight``."""
+        indices, outputs, labels = self.job.validation, [], []
         self.model.eval()
-        logits = torch.cat([self.forward(dict(zip(batch, part, strict=True))) for part in parts])
+        for start in range(0, len(indices), _VALIDATION_BATCH):
+            batch = self.batches.take(indices[start : start + _VALIDATION_BATCH])
+            outputs.append(self.outputs(batch))
+            labels.append((batch["y"], batch["weight"]))
         self.model.train()
-        return {
-            "val_loss": float(self._loss(logits, batch)),
-            **self.task.monitor(logits, batch["y"]),
-        }
+        batch = dict(zip(("y", "weight"), map(torch.cat, zip(*labels, strict=True)), strict=True))
+        return self._weighted_losses(torch.cat(outputs), batch), torch.cat(outputs), batch
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = {"history": self.history, "best_state": self.best_state}
-        checkpoint["spdnet"] = {"format_version": CHECKPOINT_VERSION, **own}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["spdnet"]["history"]
-        self.best_state = checkpoint["spdnet"]["best_state"]
+class EpochBar:
+    """A learner's progress and latest scores, shown on a terminal only."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner, done, total = learner, learner.n_finished, learner.n_epochs
+        self.bar = tqdm(initial=done, total=total, unit="epoch", leave=False, disable=None)
+
+    def advance(self) -> None:
+        latest = {name: scores[-1] for name, scores in self.learner.history.items()}
+        self.bar.set_postfix(latest, refresh=False)
+        self.bar.update()
+
+    def close(self) -> None:
+        self.bar.close()

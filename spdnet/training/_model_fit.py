@@ -1,35 +1,107 @@
 """The fit of a model on its own input: the closed-form start, then any gradient descent."""
 
-from typing import Any
+import copy
+import logging
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
 
 from spdnet.training._job import History, Job
+from spdnet.training._ranks import is_launched
+
+if TYPE_CHECKING:
+    from spdnet.training._learner import Learner
+
+# With any other trainer options, Lightning runs the loop.
+_ONE_PROCESS = {"devices": 1, "num_nodes": 1, "strategy": "auto", "precision": 32}
+_OWN_KEYS = ("max_epochs", "accelerator", "enable_progress_bar")
 
 
 def fit_model(model: Any, job: Job) -> History:
-    """Fit a newly built model in place, and return each epoch's scores."""
+    """Fit a model in place, and return each epoch's scores."""
     if not job.is_pretrained:
-        _start(model, job)
+        _start(model, job, job.train)
+    elif job.record.filters_itself:
+        model.fit_domains(job.data["X"], job.data["domain"])
     if job.after_start is not None:
         job.after_start(model)
     if not job.descends:
         return {}
-    from spdnet.training._descent import descend  # Lightning is slow to import
+    from spdnet.training._learner import Learner
 
-    return descend(model, job)
+    job, device = job.resolved(), job.data["y"].device
+    learner = Learner(model.train(), job)
+    has_start = job.is_pretrained or job.settings.warm_start or not job.record.is_network
+    if not (job.settings.keep_start and has_start and len(job.validation)):
+        _descend(learner)
+        return learner.history
+    start, before = copy.deepcopy(model.state_dict()), _validation_errors(learner)
+    _descend(learner)
+    learner.batches.move_to(device)
+    model.to(device)
+    if not _is_better(_validation_errors(learner), before):
+        logging.getLogger("spdnet").info(
+            "The gradient steps did not help on the validation trials, so the start is kept."
+        )
+        model.load_state_dict(start)
+        if not job.is_pretrained:
+            _start(model, job, np.arange(len(job.data["y"])))
+    return learner.history
 
 
-def _start(model: Any, job: Job) -> None:
-    data, record = job.part(job.train), job.record
-    X, y, weights = data["X"], data["y"], data["weight"]
+def _start(model: Any, job: Job, indices: np.ndarray) -> None:
+    record, settings = job.record, job.settings
     if not record.is_network:
-        model.fit(X, y, weights)
+        data = job.part(indices)
+        model.fit(data["X"], data["y"], data["weight"])
+        return
+    if not (record.initializes or settings.warm_start):
+        return
+    from spdnet.models import bounded_sample, warm_start
+
+    sample = bounded_sample(job.data["y"][indices], job.data["X"][0].numel())
+    data = job.part(indices[sample.numpy()])
+    y, domain = data["y"], data["domain"] if record.takes_domain else None
+    X = data["X"].to(y.device)
     if record.initializes:
         model.initialize(X, y)
-    if record.is_network and job.settings.warm_start:
-        from spdnet.models import warm_start
+    if record.filters_itself:  # and so recentres itself, which needs no labels
+        model.fit_domains(job.data["X"], job.data["domain"])
+    if settings.warm_start:
+        options = {"sample_weight": data["weight"], "groups": data["domain"]}
+        warm_start(model, X, y, domain=domain, shrinkage=settings.warm_shrinkage, **options)
 
-        domain, amount = (
-            data["domain"] if record.takes_domain else None,
-            job.settings.warm_shrinkage,
-        )
-        warm_start(model, X, y, domain=domain, sample_weight=weights, shrinkage=amount)
+
+def _descend(learner: "Learner") -> None:
+    job = learner.job
+    options = {key: value for key, value in job.trainer.items() if key not in _OWN_KEYS}
+    if options == _ONE_PROCESS and job.claim_folder is None and not is_launched():
+        learner.run()
+    else:
+        from spdnet.training._descent import descend  # Lightning is slow to import
+
+        descend(learner)
+    if learner.best_state is not None:
+        learner.model.load_state_dict(learner.best_state)
+
+
+def _validation_errors(learner: "Learner") -> list[Tensor]:
+    """Each validation trial's loss and, for classes, its weight if it is misclassified."""
+    losses, outputs, batch = learner.validate()
+    if not learner.job.task.has_classes:
+        return [losses]
+    return [losses, (outputs.argmax(-1) != batch["y"]) * batch["weight"]]
+
+
+def _is_better(after: list[Tensor], before: list[Tensor]) -> bool:
+    """Whether the loss fell by two standard errors, while the mistakes rose by at most one.
+
+    The margin makes up for the best epoch having been picked on the same trials.
+    """
+    gains = [(old - new).cpu().double() for old, new in zip(before, after, strict=True)]
+    return all(
+        float(gain.mean()) >= margin * float(gain.std(correction=0)) / math.sqrt(len(gain))
+        for gain, margin in zip(gains, (2, -1), strict=False)
+    )

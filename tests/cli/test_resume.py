@@ -34,15 +34,15 @@ def test_an_interrupted_run_resumes_to_the_very_same_model(model, monkeypatch):
     options = ["trainer.max_epochs=5", "fit.batch_size=16", "fit.validation=0.2"]
     words = ["train", *data, *f"model={model}".split(), *options]
     succeed(*words, "output_dir=whole")
-    step, epochs = Learner.training_step, []
+    step, epochs = Learner.step, []
 
-    def interrupted_once(self, batch, index):
-        epochs.append(self.current_epoch)
+    def interrupted_once(self, batch, optimizer, epoch, index, rank):
+        epochs.append(epoch)
         if epochs.count(3) == 2 and index == 1:
             raise KeyboardInterrupt
-        return step(self, batch, index)
+        return step(self, batch, optimizer, epoch, index, rank)
 
-    monkeypatch.setattr(Learner, "training_step", interrupted_once)
+    monkeypatch.setattr(Learner, "step", interrupted_once)
     monkeypatch.setattr("spdnet.training._descent._SECONDS_BETWEEN_SAVES", 0)
     stopped = call(*words, "output_dir=cut")
     assert stopped.status == 130 and "output_dir=cut" in stopped.err

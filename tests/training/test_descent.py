@@ -7,7 +7,7 @@ import torch
 import spdnet
 from runs import fitter_of, settings, toy_trials
 from spdnet.data import validation_split
-from spdnet.training._learner import domain_batches, shuffled_batches
+from spdnet.training._batches import domain_batches, shuffled_batches
 
 ALL = np.arange(40)
 
@@ -28,6 +28,7 @@ def test_the_seed_decides_the_weights_and_the_callers_generator_is_left_alone():
 def test_training_stops_early_and_keeps_the_best_epoch():
     noise = toy_trials(gain=1)
     options = {"fit__validation": 0.3, "fit__patience": 3, "fit__label_smoothing": 0}
+    options["fit__keep_start"] = False
     decoder, history = fit("spdnet", noise, trainer__max_epochs=200, fit__lr=0.05, **options)
     losses = history["val_loss"]
     assert len(losses) == np.argmin(losses) + 4 < 200
