@@ -140,7 +140,9 @@ class Ridge(Regressor, LinearModel):
             alphas = np.ravel(self.alpha)
             for alpha in alphas.tolist() or [self.alpha]:
                 check_positive("alpha", alpha)
-        ridge = RidgeCV(alphas, alpha_per_target=True)
+        # With more trials than features, the SVD makes each candidate several times cheaper.
+        mode = "svd" if len(features) > features.shape[1] else "auto"
+        ridge = RidgeCV(alphas, gcv_mode=mode, alpha_per_target=True)
         ridge.fit(features, targets - level, None if (shares == 1).all() else shares)
         self._store(
             center_=X.new_tensor(center),
