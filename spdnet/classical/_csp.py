@@ -91,15 +91,6 @@ class CSP(SpatialFilters):
         self.trainable = trainable
 
     @property
-    def filters_(self) -> Tensor:
-        return self._filters(self.basis_)
-
-    @property
-    def patterns_(self) -> Tensor:
-        """How each filter's source appears at the electrodes: the rows of W⁻ᵀ."""
-        return self._patterns(self.basis_)
-
-    @property
     def n_filters_(self) -> int:
         return self.rotation_.shape[-1]
 
@@ -168,6 +159,7 @@ class SPoC(OnTargets, SpatialFilters):
     """
 
     _input = "semidefinite"
+    _has_sets = True
     _tensors: ClassVar[Mapping[str, Role]] = {**SpatialFilters._tensors, "eigenvalues_": "fixed"}
     eigenvalues_: Tensor
 
@@ -184,14 +176,6 @@ class SPoC(OnTargets, SpatialFilters):
         self.metric = metric
         self.log = log
         self.trainable = trainable
-
-    @property
-    def filters_(self) -> Tensor:
-        return self._filters(self.basis_).flatten(-3, -2)
-
-    @property
-    def patterns_(self) -> Tensor:
-        return self._patterns(self.basis_).flatten(-3, -2)
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         check_count("n_filters", self.n_filters)
@@ -216,7 +200,7 @@ class SPoC(OnTargets, SpatialFilters):
         self._store_arrays(X, eigenvalues_=values.reshape(*values.shape[:-2], -1))
 
     def forward(self, X: Tensor) -> Tensor:
-        return filter_covariances(X, self._filters(X).flatten(-3, -2), self.log)
+        return filter_covariances(X, self._filters(X), self.log)
 
 
 class _FilterDecoder(WithLinearHead):

@@ -135,6 +135,8 @@ class SpatialFilters(Transformer):
     """
 
     _needs_labels = True
+    #: Whether there is a set of filters for each class or target, along the axis before the rows.
+    _has_sets: ClassVar[bool] = False
     _tensors: ClassVar[Mapping[str, Role]] = {
         "basis_": "fixed",
         "mixing_": "fixed",
@@ -160,11 +162,24 @@ class SpatialFilters(Transformer):
             rotation_=rotation,
         )
 
-    def _filters(self, like: Tensor) -> Tensor:
-        return product(self._fitted("rotation_", like).mT, self._fitted("basis_", like))
+    @property
+    def filters_(self) -> Tensor:
+        """The filters W that are kept, in rows."""
+        return self._filters(self.basis_)
 
-    def _patterns(self, like: Tensor) -> Tensor:
-        return product(self._fitted("rotation_", like).mT, self._fitted("mixing_", like))
+    @property
+    def patterns_(self) -> Tensor:
+        """How each filter's source appears at the electrodes: the rows of W⁻ᵀ."""
+        return self._joined(self._rotated("mixing_", self.mixing_))
+
+    def _filters(self, like: Tensor) -> Tensor:
+        return self._joined(self._rotated("basis_", like))
+
+    def _rotated(self, name: str, like: Tensor) -> Tensor:
+        return product(self._fitted("rotation_", like).mT, self._fitted(name, like))
+
+    def _joined(self, rows: Tensor) -> Tensor:
+        return rows.flatten(-3, -2) if self._has_sets else rows
 
 
 def filter_covariances(X: Tensor, filters: Tensor, log: bool) -> Tensor:

@@ -43,6 +43,7 @@ class Xdawn(SpatialFilters):
     """
 
     _input = "trials"
+    _has_sets = True
     _tensors: ClassVar[Mapping[str, Role]] = {**SpatialFilters._tensors, "responses_": "fixed"}
     responses_: Tensor
 
@@ -61,19 +62,12 @@ class Xdawn(SpatialFilters):
         self.trainable = trainable
 
     @property
-    def filters_(self) -> Tensor:
-        return self._filters(self.basis_).flatten(-3, -2)
-
-    @property
-    def patterns_(self) -> Tensor:
-        return self._patterns(self.basis_).flatten(-3, -2)
-
-    @property
     def evokeds_(self) -> Tensor:
         return self._evokeds(self.basis_)
 
     def _evokeds(self, like: Tensor) -> Tensor:
-        return product(self._filters(like), self._fitted("responses_", like)).flatten(-3, -2)
+        filters = self._rotated("basis_", like)
+        return product(filters, self._fitted("responses_", like)).flatten(-3, -2)
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         check_count("n_filters", self.n_filters)
@@ -95,7 +89,7 @@ class Xdawn(SpatialFilters):
         super()._check_trial_shape((*shape[:-1], self.responses_.shape[-1]))
 
     def forward(self, X: Tensor) -> Tensor:
-        return product(self._filters(X).flatten(-3, -2), X)
+        return product(self._filters(X), X)
 
 
 class XdawnCovariances(Transformer):
