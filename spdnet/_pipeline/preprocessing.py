@@ -26,6 +26,7 @@ class Preprocessing:
         axes: the sizes of the axes between a batch and its matrices, in the model's input.
         keeps_signals: the model, or the Xdawn filters before it, take signals.
         keeps_margin: the model crops the margin itself, after filters of its own.
+        causal: the bands are filtered forward only, and the margin after a trial is never read.
         gains: each channel's factor, where their units differ.
         xdawn, shrinkage, recenter, mean_shrinkage, pools_windows, reject: those of `Pipeline`.
     """
@@ -51,6 +52,7 @@ class Preprocessing:
     keeps_margin: bool = False
     gains: list[float] | None = None
     reject: float | None = None
+    causal: bool = False
 
     @property
     def n_bands(self) -> int:
@@ -93,12 +95,14 @@ class Preprocessing:
         # An export has chosen its precision, and float64 is slow on a GPU.
         X = X if self.keeps_signals or is_traced() or not X.is_cpu else X.double()
         X = self.balanced(X, is_covariance=False)
+        after = 0 if self.causal else margin
+        X = X[..., : X.shape[-1] - margin + after]
         if self.bands:
-            X = filter_bank(X, self.bands, self.sfreq or 0, design=self.design)
-        spare = margin - self.margin * self.keeps_margin
-        if spare < 0:  # the model's filters then meet what `filter_bank` would
-            X = torch.nn.functional.pad(X, (-spare, -spare), mode="reflect")
-        X = X[..., spare : X.shape[-1] - spare] if spare > 0 else X
+            X = filter_bank(X, self.bands, self.sfreq or 0, design=self.design, causal=self.causal)
+        wanted = self.margin * self.keeps_margin
+        X = X[..., max(margin - wanted, 0) : X.shape[-1] - max(after - wanted, 0)]
+        if after < wanted:  # the model's filters then meet what `filter_bank` would
+            X = torch.nn.functional.pad(X, (max(wanted - margin, 0), wanted - after), "reflect")
         if self.bands and self.stack_bands:
             X = X.flatten(1, 2)
         if self.keeps_signals:

@@ -117,6 +117,7 @@ def _for_signals(
         margin=margin,
         bands=bands,
         design=options.design,
+        causal=bool((trials.recipe or {}).get("causal")),
         stack_bands=stacks,
         windows=windows,
         window_length=share,
@@ -197,7 +198,8 @@ def describe(chosen: Preprocessing, trials: Trials, options: InputSettings) -> l
         steps.append(f"training trials rejected from a potato's z of {chosen.reject:g}")
     if chosen.bands:
         edges = listing((f"{low:g}-{high:g}" for low, high in chosen.bands), 9)
-        steps.append(f"{edges} Hz" + ", stacked" * (chosen.stack_bands and len(chosen.bands) > 1))
+        edges += " Hz forward only" if chosen.causal else " Hz"
+        steps.append(edges + ", stacked" * (chosen.stack_bands and len(chosen.bands) > 1))
         low, high = (trials.recipe or {}).get("band") or (0, math.inf)
         if any(stop <= low or start >= high for start, stop in chosen.bands):
             lines.append(f"Some bands lie outside the {low:g}-{high:g} Hz kept: widen data.band.")
