@@ -17,6 +17,7 @@ from torch import Tensor
 from spdnet._core.files import atomic_path, spreadsheet_safe
 from spdnet._core.messages import naming
 from spdnet._core.tensors import as_tensor
+from spdnet._pipeline.tasks import Task
 from spdnet.data import ARRAY_SUFFIXES, Trials, load_input, names, number, open_variables
 from spdnet.inference._decoder import Decoder
 from spdnet.inference._input import Prepare
@@ -85,8 +86,9 @@ def fetch_chunks(X: np.ndarray, prepare: Prepare, size: int) -> Iterator[tuple[i
             yield start, chunk
 
 
-#: Takes class indices ``(N,)``, with −1 for a marked trial, and probabilities ``(N, classes)``.
-Writer = Callable[[np.ndarray, np.ndarray], object]
+#: Takes class indices ``(N,)``, with −1 for a marked trial, probabilities or targets ``(N, k)``,
+#: and the further columns of a CSV, each ``(N,)``.
+Writer = Callable[[np.ndarray, np.ndarray, Sequence[np.ndarray]], object]
 
 
 def _csv_line(fields: Sequence[str]) -> str:
@@ -95,25 +97,37 @@ def _csv_line(fields: Sequence[str]) -> str:
     return line.getvalue().removesuffix("\r\n")
 
 
-def _start_csv(file: BinaryIO, classes: Sequence[Any], n_trials: int) -> Writer:
-    file.write(f"{_csv_line(['label', *(f'p_{name}' for name in classes)])}\n".encode())
-    labels = np.array(
-        [*(_csv_line([spreadsheet_safe(name)]) for name in classes), ""], dtype=object
-    )
-    row = "%s" + ",%.7g" * len(classes) + "\n"
+def value_columns(task: Task) -> list[str]:
+    """The headings of a label and its probabilities, or of a regression's targets."""
+    names = task.names.tolist()
+    return ["label", *(f"p_{name}" for name in names)] if task.has_classes else names
 
-    def write(codes: np.ndarray, probabilities: np.ndarray) -> None:
+
+def _cells(values: np.ndarray) -> np.ndarray:
+    distinct, places = np.unique(values, return_inverse=True)
+    texts = (f"{value:.6f}" if isinstance(value, float) else value for value in distinct.tolist())
+    return np.array([_csv_line([spreadsheet_safe(text)]) for text in texts], dtype=object)[places]
+
+
+def _start_csv(file: BinaryIO, task: Task, headings: Sequence[str], n_trials: int) -> Writer:
+    file.write(f"{_csv_line([*value_columns(task), *headings])}\n".encode())
+    labels = [*(_csv_line([spreadsheet_safe(name)]) for name in task.names.tolist()), ""]
+    row = ",".join(["%s"] * task.has_classes + ["%.7g"] * len(task.names) + ["%s"] * len(headings))
+
+    def write(codes: np.ndarray, values: np.ndarray, more: Sequence[np.ndarray]) -> None:
+        first = [np.array(labels, dtype=object)[codes]] if task.has_classes else []
         # One format call for the whole chunk is several times faster than a csv.writer.
-        fields = np.column_stack([labels[codes], probabilities.astype(object)])
-        file.write((row * len(fields) % tuple(fields.ravel().tolist())).encode())
+        fields = np.column_stack([*first, values.astype(object), *map(_cells, more)])
+        text = f"{row}\n" * len(fields) % tuple(fields.ravel().tolist())
+        file.write(text.encode(errors="backslashreplace"))  # a file's name may be no Unicode
 
     return write
 
 
-def _start_npy(file: BinaryIO, classes: Sequence[Any], n_trials: int) -> Writer:
-    header = {"descr": "<f4", "fortran_order": False, "shape": (n_trials, len(classes))}
+def _start_npy(file: BinaryIO, task: Task, headings: Sequence[str], n_trials: int) -> Writer:
+    header = {"descr": "<f4", "fortran_order": False, "shape": (n_trials, len(task.names))}
     np.lib.format.write_array_header_1_0(file, header)
-    return lambda codes, probabilities: file.write(probabilities.astype("<f4").tobytes())
+    return lambda codes, values, more: file.write(values.astype("<f4").tobytes())
 
 
 _FORMATS = {".csv": _start_csv, ".npy": _start_npy}
@@ -127,7 +141,7 @@ def check_output(path: Path, source: Path) -> None:
 
 
 @contextmanager
-def open_output(path: Path, classes: Sequence[Any], n_trials: int) -> Iterator[Writer]:
+def open_output(path: Path, task: Task, headings: Sequence[str], n_trials: int) -> Iterator[Writer]:
     """The file takes its name only if the block ends without an error."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        yield _FORMATS[path.suffix.lower()](file, classes, n_trials)
+        yield _FORMATS[path.suffix.lower()](file, task, headings, n_trials)

@@ -11,6 +11,7 @@ import torch
 from scipy.io import savemat
 
 from fitted import CHANNELS, covariances_of, fit_decoder, make_trials
+from runs import fitter_of, save, settings, toy_trials
 from spdnet.inference import _batch_files, predict_file
 
 NAMES = ("=1+1", 'a,"b"', "左手")
@@ -139,6 +140,55 @@ def test_each_session_adapts_by_itself(decoder, tmp_path):
     np.testing.assert_array_equal(decoder.predict_proba(COVARIANCES), before)
 
 
+@pytest.mark.parametrize("name", ["spdnet", "tsmnet"])
+def test_a_known_session_gets_its_own_statistics(name, tmp_path):
+    trials, output = toy_trials(20, sessions=2, shift=1.0), tmp_path / "out.npy"
+    model = fit_decoder(name, trials, adapt=True, epochs=1)
+    own = model.predict_proba(trials)
+
+    def predict(session, **options):
+        save(tmp_path / "in.npz", trials, subject=None, session=session)
+        result = predict_file(model, tmp_path / "in.npz", output, chunk_size=7, **options)
+        return np.load(output), str(result)
+
+    probabilities, text = predict(trials.session)
+    np.testing.assert_allclose(probabilities, own, atol=1e-5)
+    assert "statistics of 1/1, 1/2" in text
+    np.testing.assert_allclose(predict(None, domain=2)[0][20:], own[20:], atol=1e-5)
+    with pytest.warns(UserWarning, match="without a domain get the training sessions' average"):
+        average = predict(None)[0]
+    assert np.abs(average - own).max() > 0.005
+    with pytest.warns(UserWarning, match="Trials of 1/9 get"):
+        mixed = predict(np.where(trials.session == "1", "1", "9"))[0]
+    np.testing.assert_allclose(mixed, np.vstack([own[:20], average[20:]]), atol=1e-5)
+
+
+@pytest.mark.parametrize("names", [["target"], ["target_0", "target_1"]])
+def test_a_regression_writes_its_targets(run, names):
+    y = np.log(COVARIANCES[:, [0, 1], [0, 1]])[:, : len(names)]
+    trials = dataclasses.replace(TRIALS, y=y)
+    config = settings("tangent") | {"task": "regression"}
+    model = fitter_of(config, trials).fit(np.arange(60))[0]
+    X, expected = TRIALS.X.copy(), model.predict(TRIALS).reshape(60, -1)
+    X[3], expected[3] = 0, np.nan
+    result = run(X, "out.csv", model, on_bad="mark", chunk_size=25)
+    header, *rows = csv.reader(result.path.read_text().splitlines())
+    assert header == names and "Wrote 59 predictions" in str(result)
+    np.testing.assert_allclose(np.array(rows, float), expected, rtol=1e-6)
+    np.testing.assert_allclose(np.load(run(X, model=model, on_bad="mark").path), expected, 1e-6)
+
+
+def test_artefacts_have_a_column_of_their_own(run):
+    model, X = fit_decoder("mdm", TRIALS, reject=3.0), TRIALS.X.copy()
+    X[[5, 41], 0] *= 30
+    X[7] = np.nan
+    result = run(X, "out.csv", model, chunk_size=16, on_bad="mark")
+    marks = [row["artefact"] for row in csv.DictReader(result.path.read_text("utf-8").split("\n"))]
+    assert {5, 7, 41} <= {k for k, mark in enumerate(marks) if mark == "True"}
+    assert marks.count("False") > 50
+    assert f"{marks.count('True')} of the trials look like artefacts" in str(result)
+
+
 def test_a_foreign_scale_is_told_once(run):
     with pytest.warns(UserWarning, match="microvolts for volts") as caught:
         run(COVARIANCES * 1e12, chunk_size=10)
@@ -165,6 +215,7 @@ def test_memory_does_not_grow_with_the_input(decoder, tmp_path):
         ({"output": "out.txt"}, r"must end in \.csv or \.npy"),
         ({"output": "in.npy"}, "is the input"),
         ({"on_bad": "skip"}, "on_bad must be raise or mark"),
+        ({"adapt": True, "domain": 1}, "leave out domain"),
         ({"chunk_size": 0}, "chunk_size must be a whole number"),
         ({"ch_names": ["a", "b"]}, "2 channel names for 5 channels"),
     ],
