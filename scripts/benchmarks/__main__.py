@@ -14,6 +14,7 @@ SECTIONS = {
     "geometry": "Estimators, kernels and complex matrices",
     "eigenspace": "Common eigenspace",
     "streaming": "Batch inference",
+    "live": "Live decoding",
     "startup": "Start-up",
     "accuracy": "Accuracy without an eigensolver",
 }

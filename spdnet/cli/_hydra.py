@@ -195,6 +195,7 @@ def _unknown(key: str, name: str, overrides: Sequence[str]) -> str:
 
 _PATHS = (
     *("checkpoint", "check", "input", "output", "output_dir"),
+    *("pretrained", "stream"),
     *("data.path", "data.labels", "data.subject_pattern", "data.session_pattern"),
 )
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^\[\],]+""")

@@ -16,12 +16,14 @@ VERBS = {
     "evaluate": "Cross-validate a model within sessions, across sessions or across subjects.",
     "predict": "Apply a saved model to trials, covariances or recordings.",
     "export": "Write a saved model as ONNX or as a torch.export program.",
+    "live": "Decode a Lab Streaming Layer stream as it comes, or replay a recording.",
 }
 _EXAMPLES = {
     "train": "spdnet train data=arrays data.path=trials.npz model=tangent output_dir=run",
     "evaluate": "spdnet evaluate --multirun model=mdm,csp,spdnet protocol=within_session",
     "predict": "spdnet predict checkpoint=run/model.safetensors input=new.npz output=labels.csv",
     "export": "spdnet export checkpoint=run/model.safetensors output=model.onnx",
+    "live": "spdnet live checkpoint=run stream=MyAmplifier confidence=0.7",
 }
 _FLAGS = """\
 Flags:

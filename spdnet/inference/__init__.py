@@ -1,4 +1,4 @@
-"""Trained models: their files, predictions and export."""
+"""Trained models: their files, predictions, streams and export."""
 
 from spdnet._core.pickles import publish
 from spdnet._pipeline.module import Pipeline
@@ -9,7 +9,10 @@ from spdnet.inference._domains import known_domains
 from spdnet.inference._export import Exported, export
 from spdnet.inference._file import FILE_NAME, MAX_MATRICES
 from spdnet.inference._input import Prepare, as_trials
+from spdnet.inference._live import LiveSession, LiveSettings
+from spdnet.inference._stream import Stream
+from spdnet.inference._stream_decisions import Decision
 
-__all__ = ["Decoder", "export", "load", "predict_file"]
+__all__ = ["Decision", "Decoder", "Stream", "export", "load", "predict_file"]
 
 publish(__name__)

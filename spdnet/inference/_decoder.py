@@ -23,6 +23,7 @@ from spdnet.data import Trials
 from spdnet.inference import _file
 from spdnet.inference._domains import known_domains, named_domains
 from spdnet.inference._input import Prepare, are_covariances, as_trials, match
+from spdnet.inference._stream import Stream
 
 
 @dataclass(eq=False, repr=False)
@@ -168,6 +169,15 @@ class Decoder:
         if domain is None:
             self.module.adapt(features, online=online)
         return self
+
+    def stream(self, step: float | None = 0.1, **options: Any) -> Stream:
+        """Decode samples as they arrive: ``for decision in stream.push(samples)``.
+
+        Args:
+            step: seconds between decisions; None decides after each marker.
+            options: those of `Stream`, such as ``ch_names``, ``sfreq`` and ``adapt``.
+        """
+        return Stream(self, step, **options)
 
     def _outputs(self, X: Any, domain: Any, about: dict[str, Any]) -> Tensor:
         X = as_trials(X, self.ch_names)
