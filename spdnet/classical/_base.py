@@ -21,6 +21,8 @@ from spdnet._core.tensors import as_tensor
 from spdnet.classical import _inputs
 from spdnet.classical._state import FittedModule
 
+_SMALL_TRIAL = 8192
+
 
 class Estimator(BaseEstimator, FittedModule):
     """``forward`` is the unchecked, traceable tensor path; the other methods check their input."""
@@ -157,9 +159,9 @@ class Estimator(BaseEstimator, FittedModule):
         """Check X and apply a function of trials to it; the answer is a tensor if X is one."""
         checked = self._check(X) if checked is None else checked
         if isinstance(X, Tensor):
-            return in_blocks(function, checked)
+            return _in_blocks(function, checked)
         with torch.inference_mode():
-            return in_blocks(function, checked).numpy(force=True)
+            return _in_blocks(function, checked).numpy(force=True)
 
     def __sklearn_clone__(self) -> Self:
         twin = super().__sklearn_clone__()
@@ -232,7 +234,7 @@ class Classifier(ClassifierMixin, Estimator):
         """
         checked = self._check(X)
         with torch.no_grad() if isinstance(X, Tensor) else torch.inference_mode():
-            codes = in_blocks(self._decide, checked)
+            codes = _in_blocks(self._decide, checked)
         if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
             classes = torch.tensor(self.classes_)
             return classes.to(X.device, supported(classes.dtype, X.device))[codes]
@@ -344,6 +346,13 @@ class Regressor(RegressorMixin, OnTargets):
         weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
         targets = _inputs.as_targets(y, len(predicted))
         return float(r2_score(targets, predicted, sample_weight=weights))
+
+
+def _in_blocks(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    # malloc reuses the temporaries of half-size blocks, and maps larger ones anew, page by page.
+    # Large matrices keep the full size, which they need to fill the kernels' lanes.
+    is_small = X.shape[1:].numel() <= _SMALL_TRIAL
+    return in_blocks(function, X, 2 if is_small else 1)
 
 
 def _without_autocast(device_type: str) -> AbstractContextManager[Any]:
