@@ -38,7 +38,8 @@ class Model:
         takes_domain: ``forward`` takes each trial's index into the training sessions.
         absorbs_whitening: it has ``_absorb_whitening``, which saves a product at prediction.
         filters_itself: it gets the trials with their margin, and the ``margin`` (in samples), the
-            ``bands`` and the Xdawn filters' count ``n_evoked`` among its sizes.
+            ``bands`` and the Xdawn filters' count ``n_evoked`` among its sizes. It recentres
+            itself too: with the size ``by_domain``, on each session's mean only if the run adapts.
     """
 
     source: str | Constructor
@@ -101,7 +102,7 @@ MODELS = {
     "signal_spdnet": _network(
         "SignalSPDNet",
         "signals",
-        *("n_domains", "n_trials", "n_times", "sfreq", "bands", "margin", "n_evoked"),
+        *("n_domains", "n_trials", "n_times", "sfreq", "bands", "margin", "n_evoked", "by_domain"),
         adapts=True,
         initializes=True,
         takes_domain=True,

@@ -67,6 +67,16 @@ class Fitter:
     def features(self) -> Tensor:
         return self._features(self.preprocessing)
 
+    @property
+    def keeps_domains(self) -> bool:
+        """Whether each training session has statistics of its own."""
+        return self.preprocessing.recenter == "domains" or self._model_keeps_domains
+
+    @property
+    def _model_keeps_domains(self) -> bool:
+        is_pooled = "by_domain" in self.record.sizes and not self.settings.adapt
+        return self.record.takes_domain and not is_pooled
+
     def summary(self) -> list[str]:
         steps = describe(self.preprocessing, self.trials, self.settings.preprocessing)
         data = summarize(self.trials, is_continuous=not self.task.has_classes)
@@ -211,7 +221,7 @@ class Fitter:
         arguments = self.record.arguments(settings.model.options, sizes | {"n_trials": len(rows)})
         with self._blaming_options():
             module.model = self.record.constructor(**arguments)
-        module.model_domains = names.tolist() if self.record.takes_domain else []
+        module.model_domains = names.tolist() if self._model_keeps_domains else []
         sample = as_tensor(trials.X[rows[:: max(len(rows) // 32, 1)]])
         sample = module.preprocessing.balanced(sample, trials.is_covariance)
         decoder = Decoder(
@@ -272,6 +282,7 @@ class Fitter:
         return self._data_sizes(X, n_domains) | {
             "bands": choose_bands(options, self.trials) if self.record.filters_itself else None,
             "n_evoked": options.xdawn,
+            "by_domain": self.settings.adapt,
             "margin": preprocessing.margin,
             "n_windows": preprocessing.windows,
             "n_bands": preprocessing.axes[-1] if preprocessing.axes else None,

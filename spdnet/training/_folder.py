@@ -151,7 +151,9 @@ class Folder:
         if not (self.path / _RECORD).exists():
             difference = f"it has a {results[0].name}, but no {_RECORD}"
         else:
-            difference = _difference(read_json(self.path / _RECORD), self.record)
+            log = self.path / HISTORY
+            done = len(log.read_bytes().splitlines()) - 1 if log.exists() else 0
+            difference = _difference(read_json(self.path / _RECORD), self.record, done)
         if difference:
             raise ValueError(
                 f"{self.path} holds the results of another run ({difference}). "
@@ -173,12 +175,14 @@ class Folder:
         return self.path
 
 
-def _difference(old: Config, new: Config) -> str:
+def _difference(old: Config, new: Config, n_epochs_done: int) -> str:
     if old.get("verb") != new["verb"]:
         return f"spdnet {old.get('verb')}"
     before, now = (dict(flatten(record.get("config", {}))) for record in (old, new))
     epochs = "trainer.max_epochs"
-    if new["verb"] == "train" and now[epochs] > before.get(epochs, 0):
+    planned = before.get(epochs, 0)
+    planned = planned if isinstance(planned, int) else n_epochs_done
+    if new["verb"] == "train" and isinstance(now[epochs], int) and now[epochs] > planned:
         before[epochs] = now[epochs]  # more epochs continue the same run
     keys = [key for key in before | now if before.get(key) != now.get(key)]
     if old.get("data_fingerprint") == new["data_fingerprint"]:

@@ -130,9 +130,8 @@ def load_trials(settings: Settings) -> Trials:
 
 def _summary(fitter: Fitter, folds: list[Fold], say: Say) -> list[str]:
     lines = [*fitter.summary(), *dict.fromkeys(fold.description for fold in folds)]
-    keeps_domains = fitter.preprocessing.recenter == "domains" or fitter.record.takes_domain
     is_new = any({*fitter.domains[fold.test]} - {*fitter.domains[fold.train]} for fold in folds)
-    if keeps_domains and is_new and not fitter.settings.adapt:
+    if fitter.keeps_domains and is_new and not fitter.settings.adapt:
         lines.append("New test sessions get the average statistics; with adapt=true, their own.")
     if is_first_rank():
         say("\n".join(lines))
