@@ -2,7 +2,7 @@
 
 from spdnet.linalg._api import eigh, eigvalsh, expm, invsqrtm, logm, newton_schulz, powm, sqrtm
 from spdnet.linalg._autograd import first_order, needs_gradient
-from spdnet.linalg._backend import allows_kernels, backend, lanes_pay, uses_matmul
+from spdnet.linalg._backend import allows_kernels, backend, uses_matmul
 from spdnet.linalg._checks import (
     ASYMMETRIC,
     check_matrices,
@@ -29,11 +29,12 @@ from spdnet.linalg._functions import (
     squared_log_norm,
     whitener,
 )
-from spdnet.linalg._fused import Outcome, Stage, can_fuse, fuse
+from spdnet.linalg._fused import Outcome, Stage, can_decompose, can_fuse, fuse
 from spdnet.linalg._jacobi import sweep
 from spdnet.linalg._matmul import coupled_roots, frobenius_norm
 from spdnet.linalg._operations import Floor, Matrices, Operations
 from spdnet.linalg._products import (
+    affine,
     congruence,
     correlate,
     diagonals,

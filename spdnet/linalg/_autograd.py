@@ -22,9 +22,11 @@ def call(function: Any, *inputs: Any) -> Any:
     """``function.apply`` for an autograd.Function with ``setup_context``, where one is needed."""
     if not needs_gradient(*inputs):
         return function.forward(*inputs)
-    if is_traced():
-        return function.apply(*inputs)
-    # Function.apply would inspect the signature at every call, at the cost of a small product.
+    return function.apply(*inputs) if is_traced() else apply_directly(function, *inputs)
+
+
+def apply_directly(function: Any, *inputs: Any) -> Any:
+    """``function.apply``, untraced: that inspects its arguments, at the cost of a small product."""
     return super(torch.autograd.Function, function).apply(*inputs)
 
 

@@ -1,7 +1,8 @@
 """Which route computes the matrix functions: the SIMD kernel, torch's solver, or products."""
 
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from torch import Tensor
@@ -11,8 +12,12 @@ from spdnet._core.torch_private import is_traced
 _NAMES = ("auto", "simd", "torch", "matmul")
 _DEVICES_WITH_EIGENSOLVER = ("cpu", "cuda", "xpu", "meta")
 
-# Above this size, a block of lanes falls out of the cache and LAPACK's blocking wins.
-_LARGEST_SIZE = 160
+#: Above this size, a block of lanes falls out of the cache.
+LARGEST_IN_LANES = 160
+# Below this size, solving a few matrices one by one gains too little to compile a kernel for.
+_SMALLEST_ALONE = 80
+# Above this size, LAPACK's blocking and its divide and conquer win even against two threads.
+_LARGEST_SOLVED = 320
 
 
 class _Choice(threading.local):
@@ -57,32 +62,37 @@ def uses_matmul(X: Tensor) -> bool:
     return _choice.name == "matmul" or (_choice.name == "auto" and not has_eigensolver(X))
 
 
-def uses_kernel(X: Tensor, any_batch: bool = False) -> bool:
+def _takes_kernel(X: Tensor, pays: Callable[[int, int], bool]) -> bool:
     name = _choice.name
     if name == "simd":
         if not (X.is_cpu or X.is_meta):
             raise ValueError(f'The "simd" backend runs on the CPU, but the input is on {X.device}.')
         return True
     n = X.shape[-1]
-    if name != "auto" or not X.is_cpu or not 0 < n <= _LARGEST_SIZE:
+    if name != "auto" or not X.is_cpu or n == 0:
         return False
     # A traced graph must serve every batch size, and vmap hides the real one.
-    return any_batch or is_traced() or X.numel() >= _smallest_batch(n) * n * n
+    return pays(sys.maxsize if is_traced() else X.numel() // (n * n), n)
 
 
-def lanes_pay(count: int, n: int, small: int) -> bool:
-    """Whether a fused CPU pass should decompose ``count`` matrices of size n.
-
-    Up to a size that is ``small``, it saves more Python than its idle lanes cost.
-    """
-    return (
-        n <= small or _choice.name == "simd" or (n <= _LARGEST_SIZE and count >= _smallest_batch(n))
-    )
+def _solver_pays(count: int, n: int) -> bool:
+    """As measured: LAPACK does a few matrices in the time of one block of lanes and its launch."""
+    return n <= _LARGEST_SOLVED and count >= 2 + min(n, _SMALLEST_ALONE) / 20 + 700 / n**2
 
 
-def _smallest_batch(n: int) -> float:
-    """The LAPACK calls that take as long as one block of lanes and its launch, as measured."""
-    return 2 + n / 20 + 700 / n**2
+def uses_kernel(X: Tensor) -> bool:
+    """Whether our solver decomposes X."""
+    return _takes_kernel(X, _solver_pays)
+
+
+def solves_by_size(n: int) -> bool:
+    """Whether the size of the batch has no say in which of our two solvers is taken."""
+    return n < _SMALLEST_ALONE or _choice.name == "simd"
+
+
+def checks_in_lanes(X: Tensor) -> bool:
+    """Whether our kernel tests X for definiteness. It takes as long for one matrix as for many."""
+    return _takes_kernel(X, lambda count, n: n <= min(48 + 16 * count, LARGEST_IN_LANES))
 
 
 def allows_kernels(X: Tensor) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spdnet._core.tensors import can_read, promote
-from spdnet.linalg._backend import uses_kernel
+from spdnet.linalg._backend import checks_in_lanes
 from spdnet.linalg._products import symmetrize
 
 SOUND, NOT_FINITE, ALL_ZERO, ASYMMETRIC, NOT_DEFINITE = range(5)
@@ -45,7 +45,7 @@ def _measure_in_torch(X: Tensor, definite: bool) -> Tensor:
 
 def _measure(X: Tensor, definite: bool) -> Tensor:
     """For X (..., n, n), rows of the largest entry, the asymmetry and maybe the least pivot."""
-    n, in_lanes = X.shape[-1], uses_kernel(X, any_batch=True)
+    n, in_lanes = X.shape[-1], checks_in_lanes(X)
     if X.numel() > max(_CHUNK_ELEMENTS, n * n) and not (in_lanes and X.is_contiguous()):
         chunks = X.reshape(-1, n, n).split(max(1, _CHUNK_ELEMENTS // n**2))
         return torch.cat([_measure(chunk, definite) for chunk in chunks], 1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from spdnet._core.torch_private import below_autograd, is_traced
 from spdnet.linalg._autograd import call, forbid_second_derivative, needs_gradient, save_inputs
-from spdnet.linalg._backend import has_eigensolver, uses_kernel
+from spdnet.linalg._backend import has_eigensolver, solves_by_size, uses_kernel
 from spdnet.linalg._products import product, symmetrize
 
 # cuSOLVER's batched solver is reported to fail near 32,000 matrices.
@@ -30,7 +30,8 @@ def _solve(X: Tensor, with_vectors: bool) -> Any:
         raise ValueError(f"Expected square float32 or float64 matrices, got {X.dtype} {X.shape}.")
     result = _allocate(X, with_vectors)
     values, vectors = result if with_vectors else (result, None)
-    _kernels.solving(X).launch(X.contiguous(), values, vectors)
+    work = _kernels.solving(X, solves_by_size(X.shape[-1]), with_vectors)
+    work.launch(X.contiguous(), values, vectors)
     return result
 
 

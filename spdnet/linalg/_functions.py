@@ -8,7 +8,7 @@ from torch import Tensor
 from spdnet._core.tensors import can_read
 from spdnet.linalg import _matmul, _spectral
 from spdnet.linalg._autograd import first_order, needs_gradient
-from spdnet.linalg._backend import uses_kernel, uses_matmul
+from spdnet.linalg._backend import checks_in_lanes, uses_matmul
 from spdnet.linalg._checks import may_fall_below
 from spdnet.linalg._eigh import decompose, eigenvalues
 from spdnet.linalg._matmul import coupled_roots
@@ -59,7 +59,7 @@ def clamp(X: Tensor, floor: Tensor) -> Tensor:
     """X with every eigenvalue raised to at least the floor, which has shape (...)."""
     if uses_matmul(X):
         return _matmul.clamp(X, floor)
-    if not (uses_kernel(X, any_batch=True) and can_read(X)):
+    if not (checks_in_lanes(X) and can_read(X)):
         return _spectral.apply("identity", X, floor=floor)
     # Most matrices lie above the floor, which a Cholesky test shows at a tenth of the cost.
     flat, floor = X.reshape(-1, *X.shape[-2:]), floor.expand(X.shape[:-2]).reshape(-1)

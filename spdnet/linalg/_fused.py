@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from spdnet._core.torch_private import has_storage, in_forward_mode, is_traced
-from spdnet.linalg._autograd import forbid_second_derivative
-from spdnet.linalg._backend import allows_kernels, uses_matmul
+from spdnet.linalg._autograd import apply_directly, forbid_second_derivative
+from spdnet.linalg._backend import LARGEST_IN_LANES, allows_kernels, uses_matmul
 from spdnet.linalg._operations import Matrices, Operations
 from spdnet.linalg._small_products import Shape, is_plain
 
@@ -53,6 +53,11 @@ def can_fuse(X: object) -> bool:
         return False
     is_allowed = allows_kernels(X) if X.is_cpu else not (X.is_meta or uses_matmul(X))
     return is_allowed and X.shape[-1] == X.shape[-2] and X.numel() > 0 and has_storage(X)
+
+
+def can_decompose(n: int, like: Tensor) -> bool:
+    """Whether a stage may decompose matrices of size n, on the device of ``like``."""
+    return n <= LARGEST_IN_LANES or not like.is_cpu
 
 
 def _runs_on_kernels(X: Tensor) -> bool:
@@ -147,11 +152,16 @@ class _Node(torch.autograd.Function):
         return None, *[None] * (not wants_input), *gradients
 
 
+def _cast(X: Tensor, dtype: torch.dtype) -> Tensor:
+    return X if X.dtype is dtype else X.to(dtype)
+
+
 def fuse(X: Tensor, stages: Sequence[Stage]) -> tuple[Tensor, list[Tensor]] | None:
     """The last stage's output and all stages' statistics, or None if any of it is not finite."""
+    dtype = X.dtype
     chain = tuple([(s.formula, len(s.parameters), len(s.constants), s.options) for s in stages])
-    inputs = [X, *[p.to(X.dtype) for s in stages for p in s.parameters]]
-    constants = [c.to(X.dtype) for stage in stages for c in stage.constants]
+    inputs = [X, *[_cast(p, dtype) for s in stages for p in s.parameters]]
+    constants = [_cast(c, dtype) for stage in stages for c in stage.constants]
     tensors = *inputs, *constants
     has_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     wants_input, replay, pull_back, kept = has_gradient and X.requires_grad, None, None, []
@@ -160,7 +170,7 @@ def fuse(X: Tensor, stages: Sequence[Stage]) -> tuple[Tensor, list[Tensor]] | No
             return None
         shapes = tuple([tensor.shape for tensor in tensors])
         wants = wants_input, has_gradient
-        forward, replay = _record(chain, shapes, wants, X.dtype, torch.get_num_threads())
+        forward, replay = _record(chain, shapes, wants, dtype, torch.get_num_threads())
         (output, *statistics), kept = forward(*tensors)
     else:
         detached = [tensor.detach() for tensor in tensors]
@@ -168,5 +178,6 @@ def fuse(X: Tensor, stages: Sequence[Stage]) -> tuple[Tensor, list[Tensor]] | No
     if not math.isfinite(sum((part.sum() for part in statistics), output.sum())):
         return None
     if has_gradient:
-        output = _Node.apply(_Pass(chain, output, constants, kept, replay, pull_back), *inputs)
+        done = _Pass(chain, output, constants, kept, replay, pull_back)
+        output = apply_directly(_Node, done, *inputs)
     return output, statistics

@@ -78,8 +78,11 @@ class Operations:
         L = cholesky(X, or_nan=True)
         return invert_lower(L).mT, L.mT
 
-    def decompose(self, X: Matrices) -> Any:
-        """The spectrum of the symmetric part, for `function` and `gradient`."""
+    def decompose(self, X: Matrices, are_trials: bool = False) -> Any:
+        """The spectrum of the symmetric part, for `function`.
+
+        Trials get the same solver in a batch of any size; a single mean gets a faster one.
+        """
         return decompose(X)
 
     def function(

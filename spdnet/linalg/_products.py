@@ -68,6 +68,14 @@ def product(*factors: Tensor) -> Tensor:
     return reduce(torch.matmul, factors)
 
 
+def affine(X: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """X weightᵀ + bias, as exact as `product`."""
+    device_type = X.device.type
+    if X.is_meta or rounds_products(device_type) or torch.is_autocast_enabled(device_type):
+        return product(X, weight.mT) + bias
+    return torch.nn.functional.linear(X, weight, bias)
+
+
 def congruence(X: Tensor, W: Tensor) -> Tensor:
     """Wᵀ X W, for symmetric X."""
     if suits_kernel(W.mT, X, W):

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from spdnet.linalg import _kernels
+from spdnet.linalg._backend import solves_by_size
 from spdnet.linalg._kernels import Work
 from spdnet.linalg._operations import Floor, Operations
 from spdnet.linalg._products import square_positions, triangle_positions
@@ -180,11 +181,14 @@ class Recorder(Operations):
         spectrum = self.decompose(X)
         return self.function("invsqrt", spectrum)[0], self.function("sqrt", spectrum)[0]
 
-    def decompose(self, X: Buffer, skip: Buffer | None = None) -> tuple[Buffer, Buffer]:
+    def decompose(
+        self, X: Buffer, are_trials: bool = False, skip: Buffer | None = None
+    ) -> tuple[Buffer, Buffer]:
         _require(X.shape[-1] == X.shape[-2], X)
         values, vectors = self._new(*X.shape[:-1]), self._new(*X.shape)
         cost = 8 * X.numel() * X.shape[-1]
-        self._call(_kernels.solving(X), cost, X, values, vectors, skip=skip)
+        by_size = (are_trials or values.numel() > X.shape[-1]) and solves_by_size(X.shape[-1])
+        self._call(_kernels.solving(X, by_size), cost, X, values, vectors, skip=skip)
         return values, vectors
 
     def function(
@@ -219,7 +223,7 @@ class Recorder(Operations):
         cost = X.numel() * X.shape[-1]
         self._call(_kernels.measuring(X), cost, X, floors, None, None, pivots)
         # A matrix whose Cholesky pivots stay positive lies above its floor.
-        spectrum = self.decompose(X, skip=pivots)
+        spectrum = self.decompose(X, are_trials=True, skip=pivots)
         return self.function("identity", spectrum, floor=floor, over=X, skip=pivots)
 
     def finish(self) -> list[_Call]:
@@ -273,12 +277,12 @@ class Replay:
         }
         places |= {memory: (first + slot, at) for memory, (slot, at) in allotted.items()}
         self.jobs, self.slots = _tabulate(calls, dtype, places)
+        self.lengths = [size // dtype.itemsize for size in self.sizes]
 
     def __call__(self, *inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        inputs = tuple([X.contiguous() for X in inputs])
-        outputs = [inputs[0].new_empty(shape) for shape in self.shapes]
-        space = [inputs[0].new_empty(size // self.dtype.itemsize) for size in self.sizes]
-        starts = np.array([0, *[X.data_ptr() for X in (*inputs, *outputs, *space)]], np.int64)
+        tensors, new = [X.contiguous() for X in inputs], inputs[0].new_empty
+        outputs, space = list(map(new, self.shapes)), list(map(new, self.lengths))
+        starts = np.array([0, *map(Tensor.data_ptr, tensors + outputs + space)], np.int64)
         _kernels.run_jobs(self.jobs + starts.take(self.slots), self.threads)
         return outputs, [space[slot] for slot in self.kept]
 

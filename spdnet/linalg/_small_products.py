@@ -27,6 +27,8 @@ _FEWEST_MATRICES = 8
 _MOST_ENTRIES = 1 << 17
 # A fixed split of a sum keeps its rounding independent of the thread count.
 _PARTS = 8
+# From this length on, adding up the lanes of inner products costs less than a transposition.
+_LONG_ROW = 128
 
 
 class _Layout(NamedTuple):
@@ -139,7 +141,12 @@ def _run_chain(
     layout = chain_layout(forms, None if like is None else like.shape, mirror)
     out, A = C.new_empty(layout.shape), left[0] if len(left) == 2 else None
     work = _kernels.Work(_kernels.multiply, layout.runs, layout.sizes, layout.scratch)
-    work.launch(out, A, left[-1], C, halfway)
+    runs_along = A is None and not mirror and left[0].stride(-1) == C.stride(-2) == 1
+    if runs_along and C.shape[-2] >= _LONG_ROW:
+        work = work._replace(body=_kernels.multiply_long_rows, scratch=(_kernels.SUM_VECTORS, 0))
+        work.launch(out, left[0], C)
+    else:
+        work.launch(out, A, left[-1], C, halfway)
     out = out.sum(-3) if layout.parts > 1 else out
     return out if like is None or out.ndim == like.ndim else out.view(like.shape)
 
@@ -197,7 +204,7 @@ class Scatter(torch.autograd.Function):
         out = X.new_empty(*batch, rows, rows)
         axes = _batch_axes(tuple(batch), range(len(batch)), (X.shape, X.stride()), None, None)
         sizes = [rows, columns, X.stride(-2), *axes]
-        scratch = columns, 2 * rows * columns
+        scratch = _kernels.SUM_VECTORS + rows, rows * columns
         _kernels.Work(_kernels.scatter, math.prod(batch), sizes, scratch).launch(out, X)
         return out
 

@@ -15,6 +15,7 @@ from spdnet.geometry import mean as checked_mean
 from spdnet.linalg import (
     Floor,
     Stage,
+    can_decompose,
     can_fuse,
     congruence,
     exp,
@@ -173,7 +174,8 @@ class RiemannianBatchNorm(FusableLayer, RunningStatistics):
             nn.init.ones_(self.spread)
 
     def _link(self, shape: Shape, like: Tensor) -> Link | None:
-        if self.spread is not None or shape[-1] != self.num_features:
+        n = self.num_features
+        if self.spread is not None or shape[-1] != n or not can_decompose(n, like):
             return None
         if not self.training:
             return Link(
@@ -362,10 +364,13 @@ class DomainBatchNorm(RunningStatistics):
         mean = self._blend_mean(mean, rate)
         return log(congruence(sound, groups.spread_out(invsqrt(mean)))), mean
 
+    def _can_fuse(self, X: Tensor) -> bool:
+        return can_fuse(X) and can_decompose(self.num_features, X)
+
     def _centre_fused(
         self, X: Tensor, groups: Groups, rate: Tensor
     ) -> tuple[Tensor, Tensor] | None:
-        if not can_fuse(X) or _is_shared(self.sync):
+        if not self._can_fuse(X) or _is_shared(self.sync):
             return None
         present = groups.sizes.nonzero()[:, 0]
         if not len(present):
@@ -385,7 +390,7 @@ class DomainBatchNorm(RunningStatistics):
         if self.n_domains > 1:
             groups = Groups(means, is_known.long() - 1, 1, lambda total: total)
             stage = Stage(_stages.weighted_mean, (), (groups.weights,))
-            fused = fuse(means, [stage]) if can_fuse(means) else None
+            fused = fuse(means, [stage]) if self._can_fuse(means) else None
             mean, variance = (fused or one_step_mean(means, groups))[0], groups.average(variance)
         any_known = is_known.any()
         self.running_mean[-1] = torch.where(any_known, mean[0], self.running_mean[-1])

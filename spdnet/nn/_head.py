@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet._core.torch_private import BatchNormBase, is_transformed
-from spdnet.linalg import Stage, product, vectorize
+from spdnet.linalg import Stage, affine, vectorize
 from spdnet.nn import _stages
 from spdnet.nn._sequential import FusableLayer, Link, Shape
 from spdnet.nn._shapes import as_matrices
@@ -33,7 +33,7 @@ class Linear(nn.Linear):
     """A linear layer that, like the SPD layers, follows its input's dtype at full precision."""
 
     def forward(self, input: Tensor) -> Tensor:
-        return product(input, self.weight.to(input.dtype).mT) + self.bias.to(input.dtype)
+        return affine(input, self.weight.to(input.dtype), self.bias.to(input.dtype))
 
 
 class FeatureNorm(BatchNormBase):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from spdnet._core.torch_private import has_hooks
@@ -35,10 +36,16 @@ class FusableLayer(nn.Module):
         return self._plain(X) if link is None else _run([self], [link], X)
 
 
+def _gains(links: Sequence[Link]) -> bool:
+    """Whether fusing saves enough to be worth compiling its kernels."""
+    if len(links) == 1 and links[0].store is None and not torch.is_grad_enabled():
+        return False
+    # Products alone also keep their second derivative by staying plain.
+    return any(link.stage.formula not in (_stages.bimap, _stages.triangle) for link in links)
+
+
 def _run(layers: Sequence[FusableLayer], links: Sequence[Link], X: Tensor) -> Tensor:
-    # Products alone gain little, and keep their second derivative by staying plain.
-    is_linear = all(link.stage.formula in (_stages.bimap, _stages.triangle) for link in links)
-    result = None if is_linear else fuse(X, [link.stage for link in links])
+    result = fuse(X, [link.stage for link in links]) if _gains(links) else None
     if result is None:
         for layer in layers:
             X = layer._plain(X)

@@ -1,12 +1,20 @@
 """Layers that apply a function to the eigenvalues."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 
-from spdnet.linalg import Floor, Stage, clamp, coupled_roots, exp, lanes_pay, log, mean_eigenvalue
+from spdnet.linalg import (
+    Floor,
+    Stage,
+    can_decompose,
+    clamp,
+    coupled_roots,
+    exp,
+    log,
+    mean_eigenvalue,
+)
 from spdnet.nn import _stages
 from spdnet.nn._sequential import FusableLayer, Link, Shape
 from spdnet.nn._shapes import as_matrices
@@ -20,7 +28,7 @@ class _Floored(FusableLayer):
         self.floor, self.relative = floor, relative
 
     def _link_by(self, formula: Callable[..., Any], shape: Shape, like: Tensor) -> Link | None:
-        if like.is_cpu and not lanes_pay(math.prod(shape[:-2]), shape[-1], small=32):
+        if not can_decompose(shape[-1], like):
             return None
         floor = Floor(share=self.floor) if self.relative else Floor(constant=self.floor)
         return Link(Stage(formula, options=(floor,)), shape)

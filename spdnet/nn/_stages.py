@@ -28,7 +28,8 @@ def rectify(ops: Operations, X: Matrices, floor: Floor) -> Outcome:
 
 
 def logarithm(ops: Operations, X: Matrices, floor: Floor) -> Outcome:
-    Y, pull_back = ops.function("log", ops.decompose(X), floor=floor if any(floor) else None)
+    spectrum = ops.decompose(X, are_trials=True)
+    Y, pull_back = ops.function("log", spectrum, floor=floor if any(floor) else None)
     return Outcome(Y, lambda G, _: [pull_back(G)], is_symmetric=True)
 
 
@@ -51,6 +52,12 @@ class _Groups(NamedTuple):
     def average(self, X: Matrices) -> Matrices:
         return self.ops.average(X) if self.weights is None else self._mix(self.weights, X)
 
+    def average_product(self, A: Matrices, B: Matrices, like: Matrices) -> tuple[Matrices, float]:
+        """The average of A B, as matrices ``like`` the groups' and a factor for them."""
+        if self.weights is None:
+            return self.ops.product(A, B, like=like), 1 / A.shape[0]
+        return self.average(self.ops.product(A, B)), 1.0
+
     def spread_out(self, X: Matrices) -> Matrices:
         return X if self.members is None else self._mix(self.members, X)
 
@@ -72,8 +79,8 @@ def _one_step_mean(groups: _Groups, X: Matrices) -> tuple[Matrices, Callable[[Ma
     def pull_back(G: Matrices) -> Matrices:
         step_grad = ops.product(R, G, R.mT)
         Z_grad = log_back(groups.spread_out(exp_back(step_grad)))
-        drift = groups.average(ops.product(Z_grad, Z))
-        E_grad = ops.symmetrize(ops.add(ops.product(step_grad, step), drift, b=-1))
+        drift, factor = groups.average_product(Z_grad, Z, like=step)
+        E_grad = ops.symmetrize(ops.add(ops.product(step_grad, step), drift, b=-factor))
         return ops.product(W, ops.add(Z_grad, groups.spread_out(E_grad)), W.mT)
 
     return ops.product(R.mT, step, R), pull_back
@@ -107,13 +114,13 @@ def batch_norm(
 
     def pull_back(G: Matrices, wants_input: bool) -> Sequence[Matrices]:
         G = G.reshape((count, n, n))
-        A_grad = groups.average(ops.product(XA, G))  # but for a factor of 2 N
-        bias_grad = root_back(ops.symmetrize(ops.product(whitener, A_grad), count)).reshape((n, n))
+        A_grad = ops.product(XA, G, like=A)  # but for a factor of 2
+        bias_grad = root_back(ops.symmetrize(ops.product(whitener, A_grad))).reshape((n, n))
         if not wants_input:
             return None, bias_grad
         X_grad = ops.product(A, G, A.mT)
         if mean_back is not None:
-            mean_grad = whitener_back(ops.symmetrize(ops.product(A_grad, root), 2))
+            mean_grad = whitener_back(ops.symmetrize(ops.product(A_grad, root), 2 / count))
             X_grad = ops.add(X_grad, mean_back(mean_grad))
         return X_grad.reshape(shape), bias_grad
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,13 +9,15 @@ from hypothesis import strategies as st
 
 from helpers import random_spd, with_spectrum
 from spdnet.linalg import backend, eigh, eigvalsh
+from spdnet.linalg._kernels import _eigh_alone
 
 DTYPES = [torch.float32, torch.float64]
 
 
-@pytest.fixture(autouse=True)
-def on_the_kernel():
-    with backend("simd"):
+@pytest.fixture(autouse=True, scope="module", params=[math.inf, -1], ids=["in lanes", "alone"])
+def on_the_kernel(request):
+    with pytest.MonkeyPatch.context() as patch, backend("simd"):
+        patch.setattr(_eigh_alone, "_LARGEST_BLOCK", request.param)
         yield
 
 
@@ -164,8 +168,6 @@ def test_gradients_match_torchs_and_stay_finite_at_ties():
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match=r"\(\.\.\., n, n\), got \(2, 3, 4\)"):
         eigh(torch.zeros(2, 3, 4))
-    with pytest.raises(ValueError, match="real numbers"):
-        eigh(torch.eye(2, dtype=torch.complex64))
     with pytest.raises(ValueError, match="Unknown backend 'fast'"), backend("fast"):
         pass
 

@@ -3,6 +3,8 @@
 Compiling is slow, so this is float32 alone. SPDNET_VECTOR_BITS forces a width on any test run.
 """
 
+import math
+
 import pytest
 import torch
 
@@ -22,8 +24,10 @@ def lane_width(request, monkeypatch):
     _kernels.register_bytes.cache_clear()
 
 
-@pytest.mark.parametrize("n", [1, 3, 22])
-def test_eigh(n):
+@pytest.mark.parametrize("n", [1, 3, 22, 37])
+@pytest.mark.parametrize("block", [math.inf, -1], ids=["in lanes", "alone"])
+def test_eigh(n, block, monkeypatch):
+    monkeypatch.setattr(_kernels._eigh_alone, "_LARGEST_BLOCK", block)
     ties = with_spectrum(torch.arange(n) // 3 + 1, 4)
     X = torch.cat([random_spd(33, n=n, cond=1e5), ties, 1e-28 * ties]).float()
     values, U = (part.double() for part in eigh(X))
@@ -43,3 +47,10 @@ def test_congruence(m):
     X, W = random_spd(9, n=19, dtype=torch.float32), torch.randn(m, 19).mT
     expected = W.double().mT @ X.double() @ W.double()
     assert relative_error(_small_products.kernel_congruence(X, W), expected) < 20 * EPS
+
+
+@pytest.mark.parametrize("shape", [(9, 1, 3), (9, 7, 64), (9, 22, 131)])
+def test_scatter(shape):
+    X = torch.randn(shape) + 3
+    centred = X.double() - X.double().mean(-1, keepdim=True)
+    assert relative_error(_small_products.Scatter.apply(X), centred @ centred.mT) < 20 * EPS

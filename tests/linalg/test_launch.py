@@ -32,8 +32,9 @@ def uses_our_operator(X):
 
 def test_auto_takes_the_kernel_only_where_it_wins():
     assert uses_our_operator(random_spd(64, n=22))
+    assert uses_our_operator(torch.eye(220).expand(8, 220, 220))
     assert not uses_our_operator(random_spd(1, n=22))
-    assert not uses_our_operator(torch.eye(300).expand(16, 300, 300))
+    assert not uses_our_operator(torch.eye(321).expand(8, 321, 321))
     with backend("torch"):
         assert not uses_our_operator(random_spd(64, n=22))
 
@@ -139,3 +140,4 @@ def test_compiles_once_and_says_so_where_the_package_cannot_be_written(tmp_path)
             text=True,
         )
         assert (run.stdout.strip(), run.stderr.count("compiling")) == ("512", notices)
+        assert re.findall(r"\d\. (.*)", run.stderr) == ["eigensolver, float32"] * notices

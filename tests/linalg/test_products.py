@@ -55,6 +55,12 @@ def test_product(batches, rows, inner, columns, dtype, left, right):
     assert_matches(product, torch.matmul, A, B, node="_Product")
 
 
+@given(st.sampled_from(BATCHES), st.integers(4, 21), st.integers(128, 170), sizes, dtypes)
+def test_product_of_long_rows(batches, rows, length, columns, dtype):
+    A, B = draw(batches[0], rows, length, dtype), draw(batches[1], columns, length, dtype)
+    assert_matches(product, torch.matmul, A, B.mT, node="_Product")
+
+
 @given(st.sampled_from(BATCHES), sizes, sizes, dtypes, layouts)
 def test_congruence(batches, n, m, dtype, layout):
     X, W = draw(batches[0], n, n, dtype), draw(batches[1], n, m, dtype, layout)
@@ -74,7 +80,7 @@ def test_scatter(rows, columns, dtype, layout):
 
 
 def test_correlate():
-    X, filters = draw((3,), 5, 100), draw((), 4, 25)
+    X, filters = draw((3,), 5, 200), draw((), 4, 25)
 
     def reference(filters):
         return torch.conv2d(X[:, None], filters[:, None, None]).transpose(1, 2)

@@ -1,6 +1,6 @@
 """The CPU kernels. Numba is slow to import, so import this package only to run one."""
 
-from spdnet.linalg._kernels._eigh import solving
+from spdnet.linalg._kernels._eigh_alone import solving
 from spdnet.linalg._kernels._entrywise import (
     FUNCTIONS,
     add,
@@ -11,6 +11,14 @@ from spdnet.linalg._kernels._entrywise import (
     weigh_gradient,
 )
 from spdnet.linalg._kernels._jacobi import sweep_sets
-from spdnet.linalg._kernels._launch import FIRST_POINTER, Work, align, register_bytes, run_jobs
+from spdnet.linalg._kernels._launch import (
+    FIRST_POINTER,
+    Work,
+    align,
+    lanes_of,
+    register_bytes,
+    run_jobs,
+)
+from spdnet.linalg._kernels._long_rows import SUM_VECTORS, multiply_long_rows, scatter
 from spdnet.linalg._kernels._matrices import measuring
-from spdnet.linalg._kernels._products import diagonals, multiply, scatter
+from spdnet.linalg._kernels._products import diagonals, multiply

@@ -37,18 +37,19 @@ from spdnet.linalg._kernels._matrices import (
 )
 
 # Sweeps are applied to the eigenvectors this many at a time, while a strip is in the L1 cache.
-_SWEEPS_AT_ONCE = 4
+SWEEPS_AT_ONCE = 4
 _MOST_SWEEPS_PER_ROW = 30
 
 
 @routine
-def _make_reflector(x: Row, size: int) -> Vector:
+def make_reflector(x: Row, size: int) -> Vector:
     """Overwrite x by the u for which I − u uᵀ leaves only x's last entry. Returns that entry."""
     last = x[size - 1]
     others = full(x, 0)
     for j in range(size - 1):
         others += x[j] * x[j]
-    needed = others > epsilon(x) ** 4
+    tiny = epsilon(x) * epsilon(x)
+    needed = others > tiny * tiny
     norm = sqrt(others + last * last)
     image = where(last > 0, -norm, norm)
     x[size - 1] = last - image
@@ -78,7 +79,7 @@ def _tridiagonalize(A: Row, n: int, diagonal: Row, beside: Row, w: Row, p: Row) 
         u[i] = full(u, 0)
         if i == 0:
             break
-        beside[i - 1] = _make_reflector(u, i)
+        beside[i - 1] = make_reflector(u, i)
         for r in range(i):
             row, v_r, w_r, u_r = row_of(A, r), v[r], w[r], u[r]
             row[r] -= 2 * v_r * w_r
@@ -175,11 +176,13 @@ def _sweep(d: Row, e: Row, n: int, start: int, top: Vector, shift: Vector, rotat
         coupling = where(abs(e[i]) < eps * eps, eps * eps, e[i])
         entry = d[i] - where(active, shift, 0)
         g, h = c * coupling, c * p
-        radius = sqrt(p * p + coupling * coupling)
-        inverse = 1 / radius
+        # Each rotation waits for the p of the last, so the root and the division run side by side.
+        square = p * p + coupling * coupling
+        radius = sqrt(square)
+        inverse = radius * (1 / square)
         e[i + 1] = s * where(active, radius, p)
         c, s = where(active, p * inverse, 1), where(active, coupling * inverse, 0)
-        p = c * entry - s * g
+        p = where(active, (p * entry - coupling * g) * inverse, entry)
         d[i + 1] = h + s * (c * g + s * entry)
         previous, scale = scale, where(abs(c) < eps * eps, eps * eps, c)
         rotations[3 * i], rotations[3 * i + 1] = s, c * previous
@@ -204,21 +207,22 @@ def _rotate(strip: Row, n: int, start: int, rotations: Row) -> None:
 
 
 @routine
-def _diagonalize(d: Row, e: Row, n: int, rotations: Row, Q: Row, n_strips: int) -> None:
+def diagonalize(d: Row, e: Row, n: int, rotations: Row, Q: Row, n_strips: int) -> None:
     """Sweep until d holds the eigenvalues, turning the strips of Q along."""
     shifted = full(d, 0)
     start, top, shift = _deflate(d, e, n, 0, full(d, 0), shifted)
-    for _ in range(_MOST_SWEEPS_PER_ROW * n // _SWEEPS_AT_ONCE):
+    for _ in range(_MOST_SWEEPS_PER_ROW * n // SWEEPS_AT_ONCE):
         starts = (n, n, n, n)
-        for k in range(_SWEEPS_AT_ONCE):
-            starts = (starts[1], starts[2], starts[3], start)
+        for k in range(SWEEPS_AT_ONCE):
+            _, second, third, fourth = starts
+            starts = (second, third, fourth, start)
             if start < n - 1:
                 _sweep(d, e, n, start, top, shift, offset(rotations, 3 * n * k))
                 shifted += shift
                 start, top, shift = _deflate(d, e, n, start, top, shifted)
         for index in range(n_strips):
             strip = offset(as_strips(Q), index * n)
-            for k in range(_SWEEPS_AT_ONCE):
+            for k in range(SWEEPS_AT_ONCE):
                 if starts[k] < n - 1:
                     _rotate(strip, n, starts[k], offset(rotations, 3 * n * k))
         if start == n - 1:
@@ -229,17 +233,17 @@ def _diagonalize(d: Row, e: Row, n: int, rotations: Row, Q: Row, n_strips: int) 
 
 
 @routine
-def _rank(d: Row, n: int, ranks: Row) -> None:
+def rank(d: Row, n: int, ranks: Row) -> None:
     """Each eigenvalue's place in ascending order, ties in the order found."""
     for i in range(n):
         ranks[i] = full(d, i)
     for i in range(n):
-        rank = ranks[i]
+        place = ranks[i]
         for j in range(i):
             out_of_order = where(d[j] > d[i], full(d, 1), 0)
-            rank -= out_of_order
+            place -= out_of_order
             ranks[j] += out_of_order
-        ranks[i] = rank
+        ranks[i] = place
 
 
 @routine
@@ -249,7 +253,7 @@ def eigensolver(
     n = sizes[0]
     d, e, ranks, spare = work, offset(work, n), offset(work, 2 * n), offset(work, 3 * n)
     rotations = offset(work, 4 * n)
-    A = offset(rotations, 3 * _SWEEPS_AT_ONCE * n)
+    A = offset(rotations, 3 * SWEEPS_AT_ONCE * n)
     Q = offset(A, (n * (n + 1) // 2 + STRIP - 1) // STRIP * STRIP)  # Strips must be aligned.
     n_strips = (n + STRIP - 1) // STRIP if is_given(vectors) else 0
 
@@ -259,8 +263,8 @@ def eigensolver(
     _tridiagonalize(A, n, d, e, ranks, spare)
     for index in range(n_strips):
         _form_columns(A, n, index * STRIP, Q, rotations)
-    _diagonalize(d, e, n, rotations, Q, n_strips)
-    _rank(d, n, ranks)
+    diagonalize(d, e, n, rotations, Q, n_strips)
+    rank(d, n, ranks)
 
     lanes, count = lane_count(work), last - first
     for i in range(n):
@@ -277,8 +281,8 @@ def eigensolver(
                 target[r] = source[r]
 
 
-def solving(X: Any) -> Work:
+def solving_in_lanes(X: Any) -> Work:
     """From X (..., n, n) to its ascending eigenvalues and, if wanted, eigenvectors as rows."""
     n = X.shape[-1]
-    scratch = (4 + 3 * _SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + (n + 1) * (n + STRIP)
+    scratch = (4 + 3 * SWEEPS_AT_ONCE) * n + n * (n + 1) // 2 + (n + 1) * (n + STRIP)
     return in_lanes(eigensolver, scratch, X)

@@ -1,13 +1,18 @@
 """Compile with Numba: each function once, cached on disk where possible, and not in silence."""
 
 import functools
+import gc
+import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
 from numba import extending, types
-from numba.core import codegen, compiler, cpu_options, event
+from numba.core import codegen, compiler, cpu_options, event, typed_passes, untyped_passes
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.core.typing import templates
 
@@ -16,24 +21,53 @@ intrinsic: Any = extending.intrinsic
 
 
 class _Progress(event.Listener):
-    depth = count = 0
+    """Names a kernel when the compiler starts on it, which it does not for a cached one."""
 
-    def on_start(self, compilation: event.Event) -> None:
-        self.depth += 1
-        function = compilation.data["dispatcher"].py_func
-        if self.depth == 1 and function.__module__.startswith("spdnet."):
-            if not self.count:
+    numbers = itertools.count(1)
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def on_start(self, _: event.Event) -> None:
+        if self.name:
+            if (number := next(self.numbers)) == 1:
                 print("spdnet: compiling CPU kernels, once for all runs:", file=sys.stderr)
-            self.count += 1
-            name = function.__qualname__.replace("_", " ").strip()
-            print(f"  {self.count}. {name}", file=sys.stderr, flush=True)
+            print(f"  {number}. {self.name}", file=sys.stderr, flush=True)
+            self.name = ""
 
-    def on_end(self, compilation: event.Event) -> None:
-        self.depth -= 1
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
-_progress = _Progress()
-event.register("numba:compile", _progress)
+_resolved: dict[Any, Any] = {}
+
+
+@contextmanager
+def compiling(name: str) -> Iterator[None]:
+    """Show progress, and spare the compiler two things that take a third of its time.
+
+    Numba tries dozens of overloads anew for every ``+`` that it meets. And it makes so many objects
+    that the garbage collector would walk all of torch's many times.
+    """
+    typing = cpu_target.typing_context
+    resolve = typing.resolve_function_type
+
+    def resolve_once(function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if _resolved.get(key) is None:
+            _resolved[key] = resolve(function, arguments, keywords)
+        return _resolved[key]
+
+    with global_compiler_lock, event.install_listener("numba:run_pass", _Progress(name)):
+        was_collecting = gc.isenabled()
+        gc.disable()
+        typing.resolve_function_type = resolve_once
+        try:
+            yield
+        finally:
+            del typing.resolve_function_type
+            if was_collecting:
+                gc.enable()
 
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
@@ -63,6 +97,25 @@ class _Unfinished(codegen.JITCodeLibrary):
     _optimize_functions = _optimize_final_module = _finalize_final_module = _skip
 
 
+class _ShortPipeline(compiler.CompilerBase):
+    """Routines are plain loops and arithmetic, which most of Numba's passes only walk through."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        manager = PassManager("routine")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            typed_passes.NopythonTypeInference,
+            typed_passes.AnnotateTypes,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            manager.add_pass(step)
+        manager.finalize()
+        return [manager]
+
+
 @functools.cache
 def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], reorders: bool) -> Any:
     flags = compiler.Flags()
@@ -71,7 +124,16 @@ def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], reorder
     flags.fastmath = cpu_options.FastMathOptions({"reassoc"} if reorders else False)
     contexts = cpu_target.typing_context, cpu_target.target_context
     library = _Unfinished(contexts[1].codegen(), function.__qualname__)
-    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library=library)
+    return compiler.compile_extra(
+        *contexts,
+        function,
+        arguments,
+        None,
+        flags,
+        {},
+        library=library,
+        pipeline_class=_ShortPipeline,
+    )
 
 
 def routine(function: Callable[..., Any] | None = None, *, reorders: bool = False) -> Any:

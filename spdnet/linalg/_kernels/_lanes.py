@@ -5,6 +5,8 @@ A tile is a few short rows of a matrix in memory, held as one vector. A ``like``
 row of lanes: it only tells the dtype and the width.
 """
 
+import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -22,6 +24,7 @@ _FUSED = ("contract",)
 STRIP = 2
 # Eight sums in flight keep two multiply-add units of latency four busy.
 _TILE_REGISTERS = 8
+PAIRED_COLUMNS = 4
 
 # A pointer to vectors or to numbers, and one vector. They exist in compiled code only.
 Row = Any
@@ -216,6 +219,8 @@ as_numbers = _row_view(lambda lanes: lanes.element)
 as_doubles = _row_view(lambda _: types.float64)
 as_strips = _row_view(lambda lanes: lanes.resized(STRIP * lanes.count))
 as_registers = _row_view(lambda lanes: lanes.resized(lanes.register))
+#: Vectors of one lane, from vectors or numbers. Unlike numbers, constants do not widen them.
+as_singles = _row_view(lambda kind: Lanes(getattr(kind, "element", kind), 1, 1))
 
 
 def _tile(lanes: Lanes) -> Lanes:
@@ -245,6 +250,13 @@ def _read(builder: Any, pointer: Any, width: int) -> Any:
 
 def _write(builder: Any, pointer: Any, vector: Any) -> None:
     builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=1)
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_shuffle(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+    return parts[0]
 
 
 @intrinsic
@@ -302,10 +314,7 @@ def spread_column(typing: Any, like: Any, numbers: Any, stride: Any, rows: Any) 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = _rows(builder, values[1], values[2], _height(like.dtype), values[3])
         parts = [_shuffle(builder, _read(builder, x, 1), [0] * like.dtype.count) for x in pointers]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_shuffle(builder, a, range(2 * a.type.count), b) for a, b in pairs]
-        return parts[0]
+        return _join(builder, parts)
 
     return _tile(like.dtype)(like, numbers, types.intp, types.intp), lower
 
@@ -330,6 +339,61 @@ def write_tile(typing: Any, like: Any, tile: Any, numbers: Any, columns: Any, ro
         return context.get_dummy_value()
 
     return types.none(like, tile, numbers, types.intp, types.intp), lower
+
+
+def _paired_rows(lanes: Lanes) -> int:
+    """A CPU with 512-bit registers has 32 of them, and so room for 16 sums."""
+    return 4 if lanes.register * lanes.element.bitwidth == 512 else 2
+
+
+paired_rows = _row_constant(_paired_rows)
+
+
+def _pairing(is_masked: bool) -> Any:
+    @intrinsic
+    def pair(typing: Any, like: Any, left: Any, right: Any, start: Any, length: Any) -> Any:
+        width, counts = like.dtype.count, (_paired_rows(like.dtype), PAIRED_COLUMNS)
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            def read(rows: Any, count: int) -> list[Any]:
+                first, stride, available = cgutils.unpack_tuple(builder, rows)
+                pointers = _rows(builder, first, stride, count, available)
+                pointers = [builder.gep(pointer, [values[3]]) for pointer in pointers]
+                if not is_masked:
+                    return [_read(builder, x, width) for x in pointers]
+                rest = builder.sub(values[4], values[3])
+                return [_masked(builder, x, width, rest) for x in pointers]
+
+            pairs = itertools.product(*map(read, values[1:3], counts))
+            a, b = (_join(builder, list(parts)) for parts in zip(*pairs, strict=True))
+            return builder.fmul(a, b, flags=_FUSED)
+
+        tile = like.dtype.resized(width * math.prod(counts))
+        return tile(like, left, right, types.intp, types.intp), lower
+
+    return pair
+
+
+#: The tile of the entrywise products of a few rows on the left with a few on the right, one
+#: register of each from ``start`` on. The second stops at ``length``.
+pair_rows, pair_ends = _pairing(is_masked=False), _pairing(is_masked=True)
+
+
+@intrinsic
+def write_sums(typing: Any, like: Any, tile: Any, numbers: Any) -> Any:
+    """Write the sum of each register of the tile."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums, half = values[1], like.dtype.count // 2
+        while half:
+            first = [k for k in range(sums.type.count) if not k & half]
+            second = [k + half for k in first]
+            sums = builder.fadd(_shuffle(builder, sums, first), _shuffle(builder, sums, second))
+            half //= 2
+        _write(builder, values[2], sums)
+        return context.get_dummy_value()
+
+    return types.none(like, tile, numbers), lower
 
 
 @intrinsic

@@ -11,7 +11,6 @@ number for each item: a step is left out if all of its numbers are positive.
 
 import ctypes
 import functools
-import gc
 import hashlib
 import os
 import re
@@ -27,7 +26,7 @@ from llvmlite import binding, ir
 from numba import types
 from torch import Tensor
 
-from spdnet.linalg._kernels._jit import cached, intrinsic, kernel, routine
+from spdnet.linalg._kernels._jit import cached, compiling, intrinsic, kernel, routine
 from spdnet.linalg._kernels._lanes import Lanes, Row, is_given
 
 # While one register of a vector waits for a division or a root, the other one works.
@@ -151,14 +150,8 @@ def _compile(body: Callable[..., None], dtype: torch.dtype, n_tensors: int, widt
     # One cache file a kernel: processes that compile side by side would mix up a shared one.
     run_job.__qualname__ = f"{body.__name__}_float{bits}x{register}"
     signature = types.void(types.CPointer(types.int64))
-    # The compiler makes so many objects that collecting would walk all of torch's many times.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with compiling(f"{body.__name__.replace('_', ' ').strip()}, float{bits}"):
         return cached(functools.partial(numba.cfunc, signature, error_model="numpy"), run_job)
-    finally:
-        if was_collecting:
-            gc.enable()
 
 
 class _Pool:

@@ -37,6 +37,13 @@ def _multiply_panel(
 ) -> None:
     """C = A B, at most one vector wide. B is copied, as its rows may collide in the cache."""
     a, a_row, a_column = A
+    if rows <= tile_height(panel):  # Each row of B is read only once.
+        tile = zero_tile(panel)
+        for k in range(inner):
+            row = read_row(panel, offset(B, k * b_row), columns)
+            tile += spread_column(panel, offset(a, k * a_column), a_row, rows) * row
+        write_tile(panel, tile, C, columns, rows)
+        return
     for k in range(inner):
         panel[k] = read_row(panel, offset(B, k * b_row), columns)
     for i in range(0, rows, tile_height(panel)):
@@ -68,7 +75,7 @@ def _multiply(
 
 
 @routine
-def _locate(index: int, axes: Row) -> tuple[int, int, int]:
+def locate(index: int, axes: Row) -> tuple[int, int, int]:
     """Where the three operands of an item lie."""
     a = b = c = 0
     for axis in range(axes[0]):
@@ -113,7 +120,7 @@ def multiply(
         total = offset(out, run * rows * columns)
         start = run * terms // parts
         for item in range(start, (run + 1) * terms // parts):
-            a, b, c = _locate(item, offset(sizes, 13))
+            a, b, c = locate(item, offset(sizes, 13))
             if is_packed and c != packed_from:
                 _pack((offset(C, c), c_row, c_column), inner, columns, mirror, packed, work)
                 packed_from = c
@@ -128,32 +135,6 @@ def multiply(
             if item != start:
                 for k in range(rows * columns):
                     total[k] += addend[k]
-
-
-@routine(reorders=True)
-def _centre(source: Row, size: int, target: Row) -> None:
-    total = source[0]
-    for k in range(1, size):
-        total += source[k]
-    target[0] = total / size  # Storing it rounds the mean to the row's dtype.
-    mean = target[0]
-    for k in range(size):
-        target[k] = source[k] - mean
-
-
-@routine
-def scatter(first: int, last: int, sizes: Row, work: Row, out: Row, X: Row) -> None:
-    """out[i] = Z Zᵀ, where Z is item i of X less the mean of each row."""
-    rows, columns, stride = sizes[0], sizes[1], sizes[2]
-    centred = as_numbers(offset(work, columns))
-    turned = offset(centred, rows * columns)
-    for item in range(first, last):
-        source = offset(X, _locate(item, offset(sizes, 3))[0])
-        for r in range(rows):
-            _centre(offset(source, r * stride), columns, offset(centred, r * columns))
-        transpose(centred, columns, rows, columns, turned, rows, work)
-        target = offset(out, item * rows * rows)
-        _multiply((centred, columns, 1), turned, rows, target, rows, columns, rows, work)
 
 
 @routine
