@@ -57,6 +57,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 #: What each example must have found, on either kind of data.
 OUTCOMES = {
+    "live": lambda found: sum(found["hits"]) > 0.65 * len(found["hits"]),
     "own-network": lambda found: found["history"]["test"][-1] > 0.7,
     "regression": lambda found: (
         min(

@@ -4,11 +4,12 @@ import inspect
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from emulated_mps import Emulation
 
-from runs import probabilities, save, succeed, toy_trials
+from runs import save, succeed, toy_trials
 from spdnet import classical, geometry
 from spdnet._pipeline.models import MODELS
 
@@ -26,6 +27,8 @@ RUNS = [
     *(f"model={name} {OPTIONS.get(name, '')}".strip() for name in NAMES.values()),
     "model=spdnet fit.warm_start=false fit.optimizer=sgd fit.validation=0.25",
     "model=tangent paradigm=p300 preprocessing.xdawn=1 preprocessing.recenter=domains adapt=true",
+    "model=mdm preprocessing.reject=3",
+    *(f"model={name} task=regression" for name in ("spdnet", "tangent", "csp", "svc")),
 ]
 
 
@@ -36,7 +39,13 @@ def test_a_run_from_its_start_to_its_report_and_predictions(words, tmp_path, mon
     monkeypatch.setattr(
         "matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write("<svg")
     )
-    options = [*save("toy.npz", TRIALS), *words.split(), "trainer.max_epochs=1", "output_dir=run"]
+    y = np.log(TRIALS.X[:, 0].var(-1)) if "regression" in words else TRIALS.y
+    options = [
+        *save("toy.npz", TRIALS, y=y),
+        *words.split(),
+        "trainer.max_epochs=1",
+        "output_dir=run",
+    ]
     with Emulation() as mps:
         succeed("train", *options, "trainer.accelerator=mps")
         succeed("predict", "checkpoint=run", "input=toy.npz", "output=mps.csv", "device=mps")
@@ -45,7 +54,11 @@ def test_a_run_from_its_start_to_its_report_and_predictions(words, tmp_path, mon
     assert "could not be drawn" not in Path("run/report.html").read_text("utf-8")
     succeed("predict", "checkpoint=run", "input=toy.npz", "output=cpu.csv", "device=cpu")
     # Matrix functions by products in float32 are good to 1e-4, and logits reach 100.
-    np.testing.assert_allclose(probabilities("mps.csv"), probabilities("cpu.csv"), atol=1e-2)
+    actual, expected = (
+        pd.read_csv(f"{each}.csv").filter(regex="^p_|^target") for each in ("mps", "cpu")
+    )
+    assert expected.size
+    np.testing.assert_allclose(actual, expected, atol=1e-2)
 
 
 @pytest.mark.parametrize(
