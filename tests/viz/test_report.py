@@ -86,12 +86,15 @@ def report(tmp_path):
         ("quantizer", {}, ["Symbolic time series"]),
         ("atom_coder", {}, ["Atom weights"]),
         ("tsmnet", {}, ["What the network has learnt", "Spatial patterns", "Frequency responses"]),
+        ("signal_spdnet", {}, ["Spatial patterns", "Frequency responses"]),
+        ("spdnet", {"classes": ODD}, ["Spatial patterns", "What the network has learnt"]),
         ("green", {}, ["Spatial patterns", "Frequency responses"]),
         ("tensor_cspnet", {}, ["What the network has learnt", "Spatial patterns"]),
     ],
 )
 def test_each_model_gets_its_figures(name, options, titles):
-    trials = make_trials(24, unit=1e-13)
+    options = dict(options)
+    trials = make_trials(24, unit=1e-13, classes=options.pop("classes", ODD[:2]))
     panels = _model_panels.model_panels(fit_decoder(name, trials, epochs=1, **options), trials)
     assert all(panel.svg for panel in panels), [panel.caption for panel in panels]
     text = " ".join(f"{panel.title} {panel.caption}" for panel in panels)

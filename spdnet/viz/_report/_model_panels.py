@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from spdnet.classical import (
@@ -25,7 +26,7 @@ from spdnet.signal import covariance, shrink
 from spdnet.viz._filters import plot_distance_shares, plot_frequency_responses, plot_patterns
 from spdnet.viz._report._panels import Panel, render
 from spdnet.viz._report._sources import find_sources
-from spdnet.viz._style import FAINT, group_by
+from spdnet.viz._style import FAINT, MUTED, add_legend, colors, group_by, literal, prepare, shorten
 from spdnet.viz._trials import plot_atom_weights, plot_erp, plot_geodesic_map, plot_symbols
 
 # These bound a report's time: the trials that are drawn, the numbers in their features, and the
@@ -34,7 +35,7 @@ _MOST_TRIALS, _FEWEST_TRIALS, _MOST_ELEMENTS, _MOST_PAIR_WORK = 150, 48, 2**22, 
 _MOST_PATTERNS, _MOST_SOURCES = 8, 6
 # A source whose effect is under this share of the strongest one's is left out.
 _WEAKEST_SOURCE = 0.25
-_NO_HEAD = " With channel names such as C3 or Oz, they would be drawn on a head."
+_NO_HEAD = " With four or more names such as C3 or Oz, they would be drawn on a head."
 
 
 def _thirds(targets: np.ndarray) -> np.ndarray:
@@ -72,10 +73,6 @@ class _Fitted:
         return self.decoder.module.condition(self.features)
 
     @property
-    def first_linear(self) -> torch.nn.Module | None:
-        return next((own for own in self.model.modules() if isinstance(own, torch.nn.Linear)), None)
-
-    @property
     def filters(self) -> Any:
         return self.model.csp_ if self.decoder.task.has_classes else self.model.spoc_
 
@@ -108,17 +105,28 @@ def _draw_geodesic_map(fitted: _Fitted, ax: Axes) -> str:
     )
 
 
-def _draw_learnt_map(fitted: _Fitted, ax: Axes) -> str:
-    seen: list[Tensor] = []
-    first: Any = fitted.first_linear
-    with first.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-        fitted.model(fitted.inputs)
-    features = seen[0].flatten(1).double()
-    distances = torch.cdist(features, features, compute_mode="donot_use_mm_for_euclid_dist")
-    plot_geodesic_map(distances, fitted.groups, metric="precomputed", ax=ax)
+def _draw_outputs(fitted: _Fitted, ax: Axes) -> str:
+    logits, names = fitted.decoder.logits(fitted.features).double(), fitted.decoder.classes
+    if len(names) > 2:
+        logits = logits - logits.mean(1, keepdim=True)
+        distances = torch.cdist(logits, logits, compute_mode="donot_use_mm_for_euclid_dist")
+        plot_geodesic_map(distances, fitted.groups, metric="precomputed", ax=ax)
+    else:
+        odds, groups = logits.diff().numpy()[:, 0], group_by(fitted.groups, len(logits))
+        edges = np.histogram_bin_edges(odds, 24).tolist()
+        bars = [
+            prepare(ax, grid="y").hist(odds[rows], edges, color=color, alpha=0.7)[2]
+            for rows, color in zip(groups.values(), colors(len(groups)), strict=True)
+        ]
+        ax.axvline(0, color=MUTED, linestyle="--", linewidth=1)
+        label = f"log-odds of {shorten(names[1])}"
+        ax.set_xlabel(label, **literal(label))
+        ax.set_ylabel("trials")
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        add_legend(ax, bars, groups)
     return (
-        "The same trials as the network's linear layers receive them. It has learnt on these, so "
-        "new trials will lie less far apart."
+        "The same trials, placed by the network's outputs. It has learnt on these, so new trials "
+        "will lie less far apart."
     )
 
 
@@ -280,8 +288,8 @@ def _figures(fitted: _Fitted) -> Iterator[tuple[str, Callable[[_Fitted, Axes], s
         yield "Frequency responses", _draw_responses
     if len(fitted.sample) >= 3:
         yield "Geodesic map", _draw_geodesic_map
-        if is_network and fitted.first_linear is not None:
-            yield "What the network has learnt", _draw_learnt_map
+        if is_network and fitted.decoder.task.has_classes:
+            yield "What the network has learnt", _draw_outputs
 
 
 @torch.no_grad()

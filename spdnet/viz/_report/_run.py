@@ -51,7 +51,9 @@ def format_score(value: float | None, key: str) -> str:
     """Shares are in percent; an error is in its target's unit, which may have any scale."""
     if value is None:
         return "–"
-    return format(value, ".1%" if key in SHARES else ".4g" if key == "mae" else ".3f")
+    if key in SHARES:
+        return f"{round(float(value), 3):.1%}"  # a tie must round as the terminal's decimals do
+    return format(value, ".4g" if key == "mae" else ".3f")
 
 
 def format_gap(difference: float, key: str) -> str:
