@@ -23,7 +23,7 @@ _TYPICAL_TRIALS = 64
 # Variances within this ratio of each other need no search for units.
 SURELY_ALIKE = 100.0
 _AFFINE_INVARIANT = {"riemann", "logdet"}
-# Gains change the distances of the other metrics, so these take them only across units.
+# Where gains change the result, they are taken only across units.
 _GAIN_OF_A_UNIT = 300.0
 
 
@@ -61,11 +61,13 @@ class OnManifold(Estimator):
     def _metric_names(self) -> list[str]:
         return list(self.metric.values()) if isinstance(self.metric, Mapping) else [self.metric]
 
+    def _is_blind_to_gains(self) -> bool:
+        return _AFFINE_INVARIANT.issuperset(self._metric_names())
+
     def _fit_gains(self, X: Tensor, weights: Tensor) -> Tensor:
         """Store any gains that X needs, and give X with them."""
         gains = covariance_gains(X, weights)
-        is_invariant = _AFFINE_INVARIANT.issuperset(self._metric_names())
-        if gains is not None and (is_invariant or gains.amax() >= _GAIN_OF_A_UNIT):
+        if gains is not None and (self._is_blind_to_gains() or gains.amax() >= _GAIN_OF_A_UNIT):
             self._store(gains_=gains)
         return self._balanced(X)
 

@@ -8,20 +8,23 @@ import torch
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
+from spdnet._core.devices import widen
 from spdnet._core.domains import online_rate
+from spdnet._core.tensors import can_read
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer
 from spdnet.classical._domains import domain_indices, merge_domains, warn_of_missing_domain
-from spdnet.classical._metric import class_means, kept_frame, overall_mean, resolve
+from spdnet.classical._metric import OnManifold, class_means, kept_frame, overall_mean, resolve
 from spdnet.classical._state import Role
-from spdnet.linalg import congruence, invsqrt, symmetrize
+from spdnet.linalg import congruence, invsqrt, symmetrize, uses_matmul
 
 
-class Recenter(Transformer):
+class Recenter(Transformer, OnManifold):
     """X → M^−½ X M^−½, with M the mean of the trial's domain (Zanini et al., 2018).
 
     X is ``(N, ..., n, n)``, and a domain is a subject or a session. ``transform`` never learns
-    from its batch: ``adapt`` does, and needs no class labels.
+    from its batch: ``adapt`` does, and needs no class labels. Channels that differ in unit
+    are first brought to one scale.
 
     Args:
         metric: of the means.
@@ -37,17 +40,23 @@ class Recenter(Transformer):
     tensor([0.5000, 2.0000, 0.5000, 2.0000])
     """
 
-    _tensors: ClassVar[Mapping[str, Role]] = dict.fromkeys(
-        ("reference_", "means_", "counts_"), "fixed"
-    )
+    _tensors: ClassVar[Mapping[str, Role]] = {
+        **OnManifold._tensors,
+        **dict.fromkeys(("reference_", "means_", "counts_"), "fixed"),
+    }
     reference_: Tensor
     means_: Tensor
     counts_: Tensor
     domains_: np.ndarray
 
     def __init__(self, metric: str = "riemann") -> None:
-        super().__init__()
-        self.metric = metric
+        super().__init__(metric)
+
+    def _input_kind(self) -> _inputs.InputKind:
+        return "definite"
+
+    def _is_blind_to_gains(self) -> bool:
+        return False  # they turn the result
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, domain: Any = None) -> Self:
         """Learn the mean of each domain.
@@ -106,19 +115,25 @@ class Recenter(Transformer):
         return symmetrize(congruence(X, self._whitener(X, domain)))
 
     def _whitener(self, like: Tensor, domain: Tensor | int | None = None) -> Tensor:
-        means = self._fitted("reference_" if domain is None else "means_", like)
+        """W with Wᵀ M W = I. It is symmetric unless there are gains."""
+        means = self._balanced(self._fitted("reference_" if domain is None else "means_", like))
         if isinstance(domain, Tensor):
-            return invsqrt(means)[domain]
-        mean = means if domain is None else means[domain]
-        kept = kept_frame(self, invsqrt, mean)
-        return invsqrt(mean) if kept is None else kept
+            whitener = _inverse_root(means)[domain]
+        else:
+            mean = means if domain is None else means[domain]
+            kept = kept_frame(self, _inverse_root, mean)
+            whitener = _inverse_root(mean) if kept is None else kept
+        gains = self._buffers.get("gains_")
+        return whitener if gains is None else gains.to(like).unsqueeze(-1) * whitener
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor, domain: Any = None) -> None:
         self.domains_, means, counts = np.array([], dtype=str), X[:0].clone(), X.new_empty(0)
+        X = self._fit_gains(X, weights)
         if domain is not None:
             self.domains_, means, counts = self._domain_means(X, weights, domain)
             X, weights = means, means.new_ones(len(means))
-        self._store(reference_=overall_mean(X, weights, self.metric), means_=means)
+        reference = overall_mean(X, weights, self.metric)
+        self._store(reference_=self._restored(reference), means_=self._restored(means))
         self._store(counts_=torch.cat([counts, counts.new_zeros(1)]))
 
     def _domain_means(
@@ -132,7 +147,7 @@ class Recenter(Transformer):
         self, X: Tensor, domain: Any, *, restarts: bool, has_prior: bool, forgetting: float = 1.0
     ) -> None:
         labels = np.zeros(len(X)) if domain is None else domain
-        names, means, counts = self._domain_means(X, X.new_ones(len(X)), labels)
+        names, means, counts = self._domain_means(self._balanced(X), X.new_ones(len(X)), labels)
         places = {name: index for index, name in enumerate(self.domains_.tolist())}
         for k, name in enumerate(names.tolist() if has_prior else ()):
             place = None if domain is None else places.get(name)
@@ -141,9 +156,11 @@ class Recenter(Transformer):
             seen = 0 if is_new else float(self.counts_[-1 if place is None else place])
             if (rate := online_rate(seen, int(counts[k]), forgetting)) < 1:
                 geodesic = resolve(self.metric, "mean").geodesic
-                means[k] = geodesic(prior.to(means), means[k], means.new_tensor(rate))
+                means[k] = geodesic(
+                    self._balanced(prior.to(means)), means[k], means.new_tensor(rate)
+                )
             counts[k] += seen
-        means, counts = means.to(self.means_), counts.to(self.counts_)
+        means, counts = self._restored(means).to(self.means_), counts.to(self.counts_)
         if domain is None:
             self._store(reference_=means[0], counts_=torch.cat([self.counts_[:-1], counts]))
             return
@@ -169,6 +186,12 @@ class Recenter(Transformer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         _add_counts(self._buffers)
+
+
+def _inverse_root(means: Tensor) -> Tensor:
+    """In float64 where that can be: a large EMG beside EEG is beyond float32's reach."""
+    is_eager = can_read(means) and not uses_matmul(means)
+    return invsqrt(widen(means)).to(means) if is_eager else invsqrt(means)
 
 
 def _add_counts(tensors: dict[str, Any], prefix: str = "") -> None:

@@ -13,6 +13,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from spdnet import classical as c
+from spdnet import geometry
 from spdnet.data import Trials
 
 NAMES = ["C3", "C4", "Cz", "Pz", "Oz"]
@@ -73,7 +74,11 @@ def test_names_and_rate_survive_a_saved_state(simulate):
     assert loaded.fit(slow, y).ch_names_ is None
 
 
-@pytest.mark.parametrize("model", [c.MDM(), c.CSPClassifier(2), c.SVC(), c.DiagonalMDM()], ids=str)
+@pytest.mark.parametrize(
+    "model",
+    [c.MDM(), c.CSPClassifier(2), c.SVC(), c.DiagonalMDM()]
+    + [make_pipeline(step, c.MDM()) for step in (c.Recenter(), c.Procrustes())],
+)
 def test_covariances_are_matched_by_name(simulate, model):
     _, X, y = simulate()
     model.fit(Trials(X, ch_names=NAMES, is_covariance=True), y)
@@ -116,6 +121,27 @@ def test_a_large_channel_leaves_the_numbers_of_pyriemann(simulate, metric):
     ]:
         assert_allclose(ours.fit_transform(X, y), theirs.fit_transform(X, y), atol=1e-6)
     assert hasattr(ours, "gains_") == (metric == "riemann")
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+@pytest.mark.parametrize("unit", [5e-3, 1e-8])
+@pytest.mark.parametrize("step", [c.Recenter(), c.Procrustes(rotate=False)], ids=str)
+def test_recentring_reaches_the_identity_in_mixed_units(simulate, step, unit, dtype, tolerance):
+    gains = 1e-5 * np.tile([unit, 1], 6)
+    X = (simulate(2, 36, 12)[1] * gains * gains[:, None]).astype(dtype)
+    known, new = ["ann"] * 12 + ["bob"] * 12, ["eve"] * 12
+    step.fit(X[:24], domain=known).adapt(X[24:], new).adapt(X[24:])
+    centred = np.concatenate([step.transform(X, known + new), step.transform(X[24:])])
+    means = geometry.mean(centred.reshape(4, 12, 12, 12))
+    assert_allclose(means, np.broadcast_to(np.eye(12), means.shape), atol=tolerance)
+
+
+def test_online_recentring_does_not_depend_on_the_units(simulate):
+    X, gains, spectra = simulate()[1], np.array([1, 1e-8, 1, 1e-8, 1]), []
+    for given in (X, X * gains * gains[:, None]):
+        step = c.Recenter().fit(given[:30]).adapt(9 * given[30:32], online=True)
+        spectra.append(np.linalg.eigvalsh(step.transform(given)))
+    assert_allclose(*spectra, rtol=1e-7)
 
 
 def test_gains_are_part_of_the_state(simulate):
