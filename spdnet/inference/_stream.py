@@ -40,22 +40,23 @@ class _Ring:
 
     def __init__(self, begin: int, filter: ForwardFilter, n_chans: int, kept: int) -> None:
         self.begin, self.count = begin, 0
-        self._filter, self._samples = filter, np.empty((n_chans, kept))
+        self._filter, self._size = filter, kept
+        # Each sample is stored twice, a turn apart, so that every window lies in one piece.
+        self._samples = np.empty((n_chans, 2, kept))
 
     def extend(self, samples: np.ndarray) -> None:
-        filtered = self._filter(samples)
-        places = np.arange(self.count, self.count + filtered.shape[1]) % self._samples.shape[1]
-        self._samples[:, places] = filtered
-        self.count += len(places)
+        filtered, first = self._filter(samples)[:, None], self.count % self._size
+        self.count += filtered.shape[-1]
+        last = min(first + filtered.shape[-1], self._size)
+        self._samples[..., first:last] = filtered[..., : last - first]
+        if rest := filtered.shape[-1] - (last - first):
+            self._samples[..., :rest] = filtered[..., -rest:]
 
     def window(self, start: int, length: int, margin: int) -> np.ndarray:
         """A margin that lies before the run or after the window is mirrored."""
-        before, size = min(margin, start), self._samples.shape[1]
-        first = (start - before) % size
-        last = first + before + length
-        window = self._samples[:, first:last]
-        if last > size:
-            window = np.hstack([window, self._samples[:, : last - size]])
+        before = min(margin, start)
+        first = (start - before) % self._size
+        window = self._samples.reshape(-1, 2 * self._size)[:, first : first + before + length]
         return np.pad(window, ((0, 0), (margin - before, margin)), "reflect") if margin else window
 
 
@@ -139,6 +140,7 @@ class Stream:
             forgetting if adapt else None,
             0 if step is None else (self._length - 1.5) / self._rate,
         )
+        ForwardFilter(recipe.band, self.sfreq, self._rate)(np.zeros((1, 1)))  # imports SciPy now
         self._ring: _Ring | None = None
         self._n_read, self._n_steps, self._is_missing = 0, 0, False
         self._markers: list[tuple[int, str]] = []
@@ -163,7 +165,7 @@ class Stream:
         is_usable[:n_skipped] = False
         # No more than a second at once, or the ring would turn before its windows were read.
         seconds = range(0, len(is_usable), int(self.sfreq))
-        changes = (np.flatnonzero(is_usable[1:] != is_usable[:-1]) + 1).tolist()
+        changes = [] if is_usable.all() else (np.flatnonzero(np.diff(is_usable)) + 1).tolist()
         decisions = self._due()
         for begin, end in itertools.pairwise(sorted({*seconds, *changes, len(is_usable)})):
             if is_usable[begin]:
@@ -202,7 +204,8 @@ class Stream:
         self._n_read += round(seconds * self.sfreq)
 
     def _picked(self, samples: Any) -> np.ndarray:
-        samples = as_tensor(samples).numpy(force=True)
+        if not (type(samples) is np.ndarray and samples.dtype.kind == "f"):
+            samples = as_tensor(samples).numpy(force=True)
         if samples.ndim != 2 or len(samples) != self._n_given:
             is_turned = samples.shape[-1:] == (self._n_given,)
             remedy = "Put the channels first." if is_turned else "To pick by name, give ch_names=."

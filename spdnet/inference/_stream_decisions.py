@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from spdnet._core.devices import supported
-from spdnet._core.matching import scale_warning, signal_scale
+from spdnet._core.matching import scale_warning
 from spdnet._pipeline.module import Pipeline
 from spdnet._pipeline.tasks import Task
+from spdnet.inference._stream_shortcut import Shortcut
 
 _MICROVOLT = 1e-6
 
@@ -62,9 +63,16 @@ class Decider:
     _adapted_at: float = field(default=-math.inf, init=False)
     _has_warned: bool = field(default=False, init=False)
 
+    @torch.no_grad()
     def __post_init__(self) -> None:
         if self.forgetting is not None:
             self.module = copy.deepcopy(self.module)
+        self._shortcut = Shortcut.of(self.module, self.domain)
+        # A model's first call loads its kernels, and the first decision must not wait for that.
+        steps = self.module.preprocessing
+        noise = np.random.default_rng(0).normal(size=(steps.n_chans, steps.n_times or 0))
+        noise *= (self.scale or 1) / np.reshape(steps.gains or 1.0, (-1, 1))
+        self.module(self._features(noise), self.domain)
 
     def withhold(self, time: float, cause: str, marker: str | None) -> Decision:
         return Decision(time, None, np.full(len(self.task.names), np.nan), cause, marker)
@@ -74,34 +82,47 @@ class Decider:
         """``window`` is ``(channels, times)``, with the model's margin at both ends."""
         steps = self.module.preprocessing
         inner = window[:, steps.margin : window.shape[1] - steps.margin]
-        if self._is_flat(inner):
+        if (computed := self._compute(window, inner)) is None:
             return self.withhold(time, "flat", marker)
-        features = steps(self._as_input(window * self.factors[0]))
-        outputs = self.module(features, self.domain)
+        (features, outputs), factor = computed, self.factors[0]
         values = self.task.values(outputs)[0].numpy(force=True)
         if not np.isfinite(values).all():
             return self.withhold(time, "artefact", marker)
-        swings = self.swing and np.ptp(inner, axis=1).max() * self.factors[0] / _MICROVOLT
-        if (self.swing and swings > self.swing) or self.module.find_artefacts(features).item():
+        is_wild = self.swing and np.ptp(inner, axis=1).max() * factor > self.swing * _MICROVOLT
+        if is_wild or (steps.reject and self.module.find_artefacts(features).item()):
             return Decision(time, None, values, "artefact", marker)
         if self.forgetting is not None and time - self._adapted_at >= self.spacing:
             self.module.adapt(features, self.domain, online=True, forgetting=self.forgetting)
-            self._adapted_at = time
+            self._adapted_at, self._shortcut = time, Shortcut.of(self.module, self.domain)
         if self.confidence and values.max() < self.confidence:
             return Decision(time, None, values, "confidence", marker)
         (label,) = self.task.decide(outputs.numpy(force=True)).tolist()
         return Decision(time, label, values, None, marker)
 
-    def _as_input(self, window: np.ndarray) -> Tensor:
-        device = self.module.unit.device
-        # Networks on signals were trained in single precision, and covariances need double.
-        dtype = torch.float32 if self.module.preprocessing.keeps_signals else torch.float64
-        return torch.from_numpy(window[None]).to(device, supported(dtype, device))
+    def _compute(self, window: np.ndarray, inner: np.ndarray) -> tuple[Tensor, Tensor] | None:
+        """The features and the outputs; None for a flat window."""
+        steps, outputs = self.module.preprocessing, None
+        if self._shortcut is not None:
+            features = self._shortcut.features(torch.from_numpy(inner))
+            if self._is_flat(features[0].diagonal().tolist()):
+                return None
+            outputs = self._shortcut.outputs(features.mul_(self.factors[0] ** 2))
+        elif self._is_flat((inner.var(1) * np.square(steps.gains or 1.0)).tolist()):
+            return None
+        else:
+            features = self._features(window * self.factors[0])
+        return features, self.module(features, self.domain) if outputs is None else outputs
 
-    def _is_flat(self, window: np.ndarray) -> bool:
-        """Settles the unit, and warns once of an amplitude that is far from the training data's."""
-        gains = np.reshape(self.module.preprocessing.gains or 1.0, (-1, 1))
-        amplitude = signal_scale(window[None, :, :: max(window.shape[1] // 64, 1)] * gains, False)
+    def _features(self, window: np.ndarray) -> Tensor:
+        steps, device = self.module.preprocessing, self.module.unit.device
+        # Networks on signals were trained in single precision, and covariances need double.
+        dtype = supported(torch.float32 if steps.keeps_signals else torch.float64, device)
+        return steps(torch.from_numpy(window[None]).to(device, dtype))
+
+    def _is_flat(self, powers: list[float]) -> bool:
+        """By the channels' variances. It settles the unit, and warns once of a foreign scale."""
+        powers = sorted(power for power in powers if 0 < power < math.inf)
+        amplitude = math.sqrt(powers[len(powers) // 2]) if powers else 0.0
         if not (amplitude and self.scale):
             return not amplitude
         if len(self.factors) > 1:
@@ -109,11 +130,11 @@ class Decider:
             self.factors = [min(self.factors, key=lambda factor: abs(math.log(factor * ratio)))]
             if (factor := self.factors[0]) != 1:
                 what = "taken for microvolts" if factor == _MICROVOLT else f"scaled by {factor:g}"
-                warnings.warn(f"By their amplitude, the samples are {what}.", stacklevel=5)
+                warnings.warn(f"By their amplitude, the samples are {what}.", stacklevel=2)
         amplitude *= self.factors[0]
         complaint = scale_warning(amplitude, self.scale)
         if complaint and not self._has_warned:
             self._has_warned = True
-            warnings.warn(f"{complaint} If not, check the electrodes.", stacklevel=5)
+            warnings.warn(f"{complaint} If not, check the electrodes.", stacklevel=2)
         # The filter of an amplifier that has stopped rings on for ever, ever more faintly.
         return bool(complaint) and amplitude < self.scale

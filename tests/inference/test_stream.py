@@ -13,6 +13,7 @@ import spdnet
 from fitted import covariances_of, fit_decoder, make_trials
 from runs import CHANNELS
 from spdnet.data import Trials, load_input, load_recordings
+from spdnet.inference._stream_shortcut import Shortcut
 from streams import (
     SFREQ,
     cut,
@@ -108,6 +109,44 @@ def test_only_a_causal_pipeline_is_blind_to_what_follows_the_window(causal, keep
     trials = [cut(data, STIM, margin=0.5, causal=causal).X[1:2] for data in (DATA, changed)]
     first, second = (steps(torch.from_numpy(X)) for X in trials)
     assert first.shape[1:] == steps.shape and bool((first == second).all()) == causal
+
+
+@pytest.mark.parametrize(
+    ("model", "changes", "is_short"),
+    [
+        ("tangent", {}, True),
+        ("tangent", {"adapt": True, "preprocessing__shrinkage": 0.3}, True),
+        ("tangent", {"task": "regression"}, True),
+        ("tangent", {"model__metric": "logeuclid"}, False),
+        ("tangent", {"adapt": True, "preprocessing__mean_shrinkage": 0.3}, False),
+        ("spdnet", {}, True),
+        ("spdnet", {"model__dims": [4], "model__floor": 0.9, "model__hidden": 8}, True),
+        ("spdnet", {"task": "regression"}, True),
+        ("spdnet", {"model__dims": [5, 4]}, False),
+        ("spdnet_bn", {}, False),
+    ],
+)
+def test_the_shortcut_is_taken_where_it_is_exact(model, changes, is_short):
+    gains = [1, 1, 1, 1, 1e-7, 1e-7] if model == "spdnet" else 1  # as of channels in tesla
+    trials = cut(*recording(gains=gains), margin=0.25)
+    if "task" in changes:
+        trials = dataclasses.replace(trials, y=np.log(trials.X[:, :2].var(-1)))
+    decoder = train_on(trials, model, **changes)
+    for weight in decoder.model.parameters() if model == "spdnet" else ():
+        weight.data += 0.05 * torch.randn(weight.shape, generator=torch.Generator().manual_seed(0))
+    assert (Shortcut.of(decoder.module, None) is not None) == is_short
+    data, stim = recording(12, seed=1, gains=gains)
+    expected = decoder.task.values(decoder.logits(decoder.features(cut(data, stim, margin=0.25))))
+    assert_allclose(probabilities_of(after_markers(decoder, data, ONSETS)), expected, atol=1e-4)
+
+
+def test_a_singular_window_is_left_to_the_general_path():
+    decoder, data = toy_decoder(preprocessing__shrinkage=0), DATA.copy()
+    data[1] = data[0]
+    shortcut = Shortcut.of(decoder.module, None)
+    for signal, is_sound in ((DATA, True), (data, False), (DATA * 1e160, False)):
+        outputs = shortcut.outputs(shortcut.features(torch.from_numpy(signal[:, :129])))
+        assert (outputs is not None) == is_sound
 
 
 def test_a_decision_comes_with_the_last_sample_of_its_window(plain):
