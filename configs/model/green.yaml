@@ -5,7 +5,7 @@ model:
   duration: 0.5    # of the wavelets, in seconds
   shrinkage: 0.05  # where the learnt amount starts
   dims: []         # a BiMap for each size
-  hidden: [8]
+  hidden: null     # one layer of 8 units, or of two for each class
   dropout: 0.5
   n_evoked: null  # Xdawn filters a class, for evoked responses
 preprocessing:

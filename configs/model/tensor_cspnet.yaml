@@ -2,7 +2,7 @@
 model:
   name: tensor_cspnet
   dims: null  # 36 and 22, or fewer for fewer channels
-  n_filters: 16
+  n_filters: null  # 16, or one for each class
   mlp: false
   orthogonal: false
 preprocessing:

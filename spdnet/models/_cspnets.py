@@ -60,7 +60,8 @@ class TensorCSPNet(nn.Module):
         n_bands: the number of frequency bands.
         n_windows: the number of time windows.
         dims: the output size of each BiMap. None is 36 and 22, or fewer for fewer channels.
-        n_filters: the number of the convolution's filters.
+        n_filters: the number of the convolution's filters. None is 16, or one for each class if
+            that is more.
         kernel_windows: how many windows each of them spans; None for all.
         mlp: whether two hidden layers precede the last one.
         orthogonal: whether the BiMaps stay orthonormal. The authors' only start so.
@@ -77,13 +78,14 @@ class TensorCSPNet(nn.Module):
         n_windows: int = 2,
         *,
         dims: Sequence[int] | None = None,
-        n_filters: int = 16,
+        n_filters: int | None = 16,
         kernel_windows: int | None = None,
         mlp: bool = False,
         orthogonal: bool = False,
     ) -> None:
         super().__init__()
         self.n_chans, self.n_bands, self.n_windows = n_chans, n_bands, n_windows
+        n_filters = max(16, n_outputs) if n_filters is None else n_filters
         self.kernel_windows = n_windows if kernel_windows is None else kernel_windows
         check_sizes(n_outputs=n_outputs, n_bands=n_bands, n_windows=n_windows, n_filters=n_filters)
         if not 1 <= self.kernel_windows <= n_windows:

@@ -42,7 +42,8 @@ class Green(nn.Module):
         duration: the wavelets' length in seconds.
         shrinkage: where its amount starts, between 0 and 1.
         dims: the output size of each BiMap, which all wavelets share.
-        hidden: the number of GELU units in each hidden layer.
+        hidden: the number of GELU units in each hidden layer. None is one layer of 8, or of two
+            for each class if that is more.
         dropout: its probability.
         n_evoked: for evoked responses, the Xdawn filters of each class. The network then sees
             their components, stacked under the classes' average responses. Needs `initialize`.
@@ -65,12 +66,13 @@ class Green(nn.Module):
         duration: float = 0.5,
         shrinkage: float = 0.05,
         dims: Sequence[int] = (),
-        hidden: Sequence[int] = (8,),
+        hidden: Sequence[int] | None = None,
         dropout: float = 0.5,
         n_evoked: int | None = None,
         n_times: int | None = None,
     ) -> None:
         super().__init__()
+        hidden = (max(8, 2 * n_outputs),) if hidden is None else hidden
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, hidden=min(hidden, default=1))
         if not 0 < shrinkage < 1:
             raise ValueError(f"The shrinkage must lie between 0 and 1, got {shrinkage}.")

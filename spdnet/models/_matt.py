@@ -89,7 +89,7 @@ class MAtt(nn.Module):
         """
         self.channels.initialize(X, y)
         X, n_filters = self.channels(X), len(self.temporal)
-        n_bands = max(n_filters // X.shape[-2], min(n_filters, 2))
+        n_bands = max(n_filters // X.shape[-2], min(n_filters, self.kernel_size, 2))
         bank = band_pass_filters(band_edges(X, n_bands), self.kernel_size)
         patterns = spatial_filters(X, y, bank, min(n_filters // n_bands, X.shape[-2]))
         filters = (patterns.unsqueeze(-1) * bank.unsqueeze(-2)).flatten(0, 1)
