@@ -20,17 +20,36 @@ _SPD = SPDManifold()
 
 
 class Operands(NamedTuple):
-    """The contiguous tensors of one Euclidean step; ``moments`` has a list for each name."""
+    """The contiguous tensors of one Euclidean step, but for the gradients.
+
+    ``moments`` has a list for each name, and ``counts`` is empty if the optimizer keeps none.
+    """
 
     states: list[State]
     points: list[Tensor]
-    grads: list[Tensor]
     moments: list[list[Tensor]]
+    counts: list[Tensor]
 
     def join(self, other: "Operands") -> "Operands":
         moments = [a + b for a, b in zip(self.moments, other.moments, strict=True)]
         states, points = self.states + other.states, self.points + other.points
-        return Operands(states, points, self.grads + other.grads, moments)
+        return Operands(states, points, moments, self.counts + other.counts)
+
+
+class _Batch(NamedTuple):
+    """A group's parameters of one device and dtype, sorted once for all their steps.
+
+    Attributes:
+        staged: flat parameters that are not contiguous, each with a copy that is.
+        flat_operands: None if they are the last among ``operands``, after the stacks'.
+    """
+
+    flat: list[Any]
+    staged: list[tuple[Tensor, Tensor]]
+    stacks: list[StiefelStack]
+    curved: list[Tensor]
+    operands: Operands | None
+    flat_operands: Operands | None
 
 
 def _manifold_of(parameter: Tensor) -> Any:
@@ -58,6 +77,10 @@ def _real(tensors: list[Tensor]) -> list[Tensor]:
     return [torch.view_as_real(X) for X in tensors] if tensors[0].is_complex() else tensors
 
 
+def _operands(states: list[State], points: list[Tensor], moments: list[list[Tensor]]) -> Operands:
+    return Operands(states, points, moments, [state["step"] for state in states if "step" in state])
+
+
 class RiemannianOptimizer(torch.optim.Optimizer):
     """Sorts the parameters by their manifolds. The state has the layout of geoopt's optimizers."""
 
@@ -66,11 +89,11 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             if not defaults.get(name, 0) >= 0:
                 raise ValueError(f"{name} must not be negative, got {defaults[name]}.")
         super().__init__(params, defaults)
-        self._stacks: dict[tuple[int, ...], list[StiefelStack]] = {}
+        self._batches: dict[int, tuple[list[Any], list[_Batch]]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._stacks = {}
+        self._batches = {}
         for group in self.param_groups:
             group.update(self.defaults | group)
 
@@ -88,70 +111,101 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
         with torch.no_grad():
-            for group in self.param_groups:
-                for flat, orthonormal, curved in _sort(group["params"]):
-                    self._step_fused(group, flat, orthonormal)
-                    for parameter in curved:
+            for index, group in enumerate(self.param_groups):
+                for batch in self._batches_of(index, group):
+                    self._step_fused(group, batch)
+                    for parameter in batch.curved:
                         self._step_curved(group, parameter)
                 if group["stabilize"]:
                     self._stabilize(group)
         return loss
 
-    def _step_fused(self, group: Group, flat: list[Any], orthonormal: list[Tensor]) -> None:
-        """All in one kernel call, if possible. Weight decay points straight off the manifold."""
-        stacks = self._stacks_of(group, orthonormal) if orthonormal else []
-        parts = [self._stiefel_operands(group, stack) for stack in stacks]
-        # The kernels walk through memory, whatever the strides.
-        points, decay = [p.contiguous() for p in flat], group["weight_decay"]
-        if flat:
-            if decay and group["decoupled_weight_decay"]:
-                foreach_mul_(points, 1 - group["lr"] * decay)
-                decay = 0.0
-            states = [self._state_of(group, p) for p in flat]
-            moments = [_real([state[name] for state in states]) for name in self._moments(group)]
-            grads = _real([p.grad.contiguous() for p in flat])
-            operands = Operands(states, _real(points), grads, moments)
-            if parts and not decay and points[0].dtype == parts[0].points[0].dtype:
-                parts.append(operands)
-            else:
-                self._descend(group, operands, decay)
-        if parts:
-            self._descend(group, functools.reduce(Operands.join, parts), 0.0)
-        for stack in stacks:
-            stack.retract()
-        for parameter, point in zip(flat, points, strict=True):
-            if point is not parameter:
-                parameter.copy_(point)
-        increment_version(flat)
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Forget the gradients.
 
-    def _stacks_of(self, group: Group, params: list[Tensor]) -> list[StiefelStack]:
-        key, names, first = tuple(map(id, params)), self._moments(group), params[0]
-        stacks = self._stacks.get(key)
-        if stacks and all(
-            (stack.names, stack.dtype, stack.device) == (names, first.dtype, first.device)
-            and stack.holds([self.state[W] for W in stack.params])
-            for stack in stacks
-        ):
-            return stacks
-        for W in params:
+        Args:
+            set_to_none: False fills them with zeros instead.
+        """
+        if not set_to_none:
+            super().zero_grad(set_to_none)
+            return
+        # torch's own takes longer to tell its profiler than to do this.
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter.grad = None
+
+    def _fingerprint(self, group: Group) -> list[Any]:
+        """All that a `_Batch` depends on. Loading or moving the state replaces its tensors."""
+        found, state = [self._moments(group), self._couples_decay(group)], self.state
+        for p in group["params"]:
+            if p.grad is not None:
+                found += id(p), p.data_ptr(), p.dtype, p.stride(), *map(id, state[p].values())
+        return found
+
+    def _couples_decay(self, group: Group) -> bool:
+        return bool(group["weight_decay"]) and not group["decoupled_weight_decay"]
+
+    def _batches_of(self, index: int, group: Group) -> list[_Batch]:
+        fingerprint, batches = self._batches.get(index, (None, []))
+        if fingerprint != self._fingerprint(group):
+            batches = [self._batch(group, *kinds) for kinds in _sort(group["params"])]
+            self._batches[index] = self._fingerprint(group), batches
+        return batches
+
+    def _batch(
+        self, group: Group, flat: list[Tensor], orthonormal: list[Tensor], curved: list[Tensor]
+    ) -> _Batch:
+        names, stacks, parts = self._moments(group), [], []
+        for parameter in curved:
+            self._state_of(group, parameter)
+        for W in orthonormal:
             orthonormalize_(W)
-        self._stacks = {old: s for old, s in self._stacks.items() if set(old).isdisjoint(key)}
-        self._stacks[key] = [
-            StiefelStack(similar, [self._state_of(group, W) for W in similar], names)
-            for similar in similar_in_size(params)
-        ]
-        return self._stacks[key]
+        for similar in similar_in_size(orthonormal):
+            states = [self._state_of(group, W) for W in similar]
+            stacks.append(stack := StiefelStack(similar, states, names))
+            parts.append(_operands(states, stack.slabs["point"], [stack.slabs[k] for k in names]))
+        # The kernels walk through memory, whatever the strides.
+        points, own = [p.contiguous() for p in flat], None
+        if flat:
+            states = [self._state_of(group, p) for p in flat]
+            own = _operands(states, _real(points), [_real([s[k] for s in states]) for k in names])
+            # Weight decay points straight off the manifold, and half precision is widened there.
+            is_alike = not stacks or stacks[0].slabs["point"][0].dtype == points[0].dtype
+            if is_alike and not self._couples_decay(group):
+                parts, own = [*parts, own], None
+        staged = [(p, point) for p, point in zip(flat, points, strict=True) if p is not point]
+        joined = functools.reduce(Operands.join, parts) if parts else None
+        return _Batch(flat, staged, stacks, curved, joined, own)
 
-    def _stiefel_operands(self, group: Group, stack: StiefelStack) -> Operands:
-        lr, slabs = group["lr"], stack.slabs
-        stack.gather(math.inf if isinstance(lr, Tensor) else lr and lr * self._reach(group))
-        self._prepare_stiefel(group, stack)
-        states, moments = [self.state[W] for W in stack.params], [slabs[k] for k in stack.names]
-        return Operands(states, slabs["point"], slabs["grad"], moments)
+    def _step_fused(self, group: Group, batch: _Batch) -> None:
+        """The flat and the orthonormal parameters, in one kernel call if possible."""
+        lr, decay, grads = group["lr"], group["weight_decay"], list[Tensor]()
+        for stack in batch.stacks:
+            stack.gather(math.inf if isinstance(lr, Tensor) else lr and lr * self._reach(group))
+            self._prepare_stiefel(group, stack)
+            grads += stack.slabs["grad"]
+        if batch.flat:
+            if decay and group["decoupled_weight_decay"]:
+                foreach_mul_(batch.flat, 1 - lr * decay)
+                decay = 0.0
+            for parameter, point in batch.staged:
+                point.copy_(parameter)
+            flat_grads = _real([p.grad.contiguous() for p in batch.flat])
+            if batch.flat_operands is None:
+                grads += flat_grads
+            else:
+                self._descend(group, batch.flat_operands, flat_grads, decay)
+        if batch.operands is not None:
+            self._descend(group, batch.operands, grads, 0.0)
+        for stack in batch.stacks:
+            stack.retract()
+        for parameter, point in batch.staged:
+            parameter.copy_(point)
+        increment_version(batch.flat)
 
     def _step_curved(self, group: Group, point: Any) -> None:
-        manifold, state, grad = _manifold_of(point), self._state_of(group, point), point.grad
-        if group["weight_decay"] and not group["decoupled_weight_decay"]:
+        manifold, state, grad = _manifold_of(point), self.state[point], point.grad
+        if self._couples_decay(group):
             grad = grad.add(point, alpha=group["weight_decay"])
         grad = manifold.egrad2rgrad(point, grad)
         step = -group["lr"] * self._direction(group, state, grad, manifold, point)
@@ -194,7 +248,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _prepare_stiefel(self, group: Group, stack: StiefelStack) -> None:
         pass
 
-    def _descend(self, group: Group, operands: Operands, decay: float) -> None:
+    def _descend(self, group: Group, operands: Operands, grads: list[Tensor], decay: float) -> None:
         """The Euclidean step, in place."""
         raise NotImplementedError
 

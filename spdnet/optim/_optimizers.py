@@ -85,19 +85,18 @@ class RiemannianAdam(RiemannianOptimizer):
         squares.sub_(squares.sum((1, 2), keepdim=True))
         stack.stacks["exp_avg_sq"].sub_(squares, alpha=(1 - second) / second)
 
-    def _count(self, states: list[State], device: torch.device) -> list[Tensor]:
-        """The step counts, raised by one. They live on the device, where geoopt's are integers."""
-        for state in states:
-            count = state.get("step", 0)
-            if not isinstance(count, Tensor) or count.device != device:
-                state["step"] = torch.full((), float(count), dtype=torch.float32, device=device)
-        counts = [state["step"] for state in states]
-        foreach_add_(counts, [_ONE] * len(counts) if device.type == "cpu" else 1)
-        return counts
+    def _state_of(self, group: Group, parameter: Tensor) -> State:
+        """The step count lives on the device, where geoopt's is an integer."""
+        state, kind = super()._state_of(group, parameter), (parameter.device, torch.float32)
+        count = state.get("step", 0)
+        if not isinstance(count, Tensor) or (count.device, count.dtype) != kind:
+            state["step"] = torch.full((), float(count), device=kind[0], dtype=kind[1])
+        return state
 
-    def _descend(self, group: Group, operands: Operands, decay: float) -> None:
-        states, points, grads, moments = operands
-        (first, second), counts = self._betas(group), self._count(states, points[0].device)
+    def _descend(self, group: Group, operands: Operands, grads: list[Tensor], decay: float) -> None:
+        _, points, moments, counts = operands
+        foreach_add_(counts, [_ONE] * len(counts) if points[0].is_cpu else 1)
+        first, second = self._betas(group)
         largest = moments[2] if group["amsgrad"] else []
         options = {"lr": group["lr"], "eps": group["eps"], "amsgrad": group["amsgrad"]}
         options |= {"beta1": first, "beta2": second, "weight_decay": decay, "maximize": False}
@@ -107,9 +106,7 @@ class RiemannianAdam(RiemannianOptimizer):
         self, group: Group, state: State, grad: Tensor, manifold: Any, point: Tensor
     ) -> Tensor:
         first, second = self._betas(group)
-        count = self._count([state], point.device)[0].to(
-            torch.promote_types(grad.dtype, torch.float32)
-        )
+        count = state["step"].add_(1).to(torch.promote_types(grad.dtype, torch.float32))
         mean = state["exp_avg"].lerp_(grad, 1 - first)
         square = state["exp_avg_sq"].lerp_(manifold.component_inner(point, grad), 1 - second)
         if group["amsgrad"]:
@@ -179,8 +176,8 @@ class RiemannianSGD(RiemannianOptimizer):
         if state.pop("is_new", False):
             buffer.copy_(grad * (group["dampening"] / group["momentum"]))
 
-    def _descend(self, group: Group, operands: Operands, decay: float) -> None:
-        states, points, grads, moments = operands
+    def _descend(self, group: Group, operands: Operands, grads: list[Tensor], decay: float) -> None:
+        states, points, moments, _ = operands
         for k, state in enumerate(states):
             if "is_new" in state:
                 self._undamp(group, state, moments[0][k], grads[k] + decay * points[k])

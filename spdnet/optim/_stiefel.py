@@ -67,11 +67,14 @@ class StiefelStack:
     def __init__(
         self, params: list[Tensor], states: list[dict[str, Any]], names: Sequence[str]
     ) -> None:
-        self.params, self.dtype, self.device = params, params[0].dtype, params[0].device
-        dtype = torch.promote_types(self.dtype, torch.float32)
+        self.params, self._device_type = params, params[0].device.type
+        kind: dict[str, Any] = {
+            "dtype": torch.promote_types(params[0].dtype, torch.float32),
+            "device": params[0].device,
+        }
         count, rows, columns = _stack_shape(params)
         self.stacks = {
-            name: torch.zeros(count, rows, columns, dtype=dtype, device=self.device)
+            name: torch.zeros(count, rows, columns, **kind)
             for name in ("point", "grad", "start", "spare", *names)
         }
         counts = [math.prod(W.shape[:-2]) for W in params]
@@ -85,31 +88,24 @@ class StiefelStack:
         }
         self.names, self._inputs = names, self.views["point"] + self.views["grad"]
         self._square, self._sum = self.stacks["point"].new_empty(2, count, columns, columns)
-        self._square_t, self._point_t = self._square.mT, self.stacks["point"].mT
-        self._precision, self._is_rounded = torch.finfo(dtype).eps, False
+        self._square_t = self._square.mT
+        self._transposes = {name: self.stacks[name].mT for name in ("point", "spare")}
+        self._precision, self._is_rounded = torch.finfo(kind["dtype"]).eps, False
         for name in names:
             for state, view in zip(states, self.views[name], strict=True):
                 state[name] = view.copy_(state[name])
 
-    def holds(self, states: list[dict[str, Any]]) -> bool:
-        """Whether the state is still this stack's: loading, for one, replaces it."""
-        return all(
-            state.get(name) is view
-            for name in self.names
-            for state, view in zip(states, self.views[name], strict=True)
-        )
-
     def gather(self, length: float) -> None:
         """Read the parameters and their Riemannian gradients, for a step of at most ``length``."""
-        self._length, self._is_rounded = length, rounds_products(self.device.type)
+        self._length, self._is_rounded = length, rounds_products(self._device_type)
         foreach_copy_(self._inputs, self.params + [W.grad for W in self.params])
-        self._project(self.stacks["grad"])
+        self._project(self.stacks["grad"], "point")
         if length > _LONGEST_STEP:
             self.stacks["start"].copy_(self.stacks["point"])
 
     def retract(self) -> None:
         """Take the stepped points to the nearest orthonormal ones, and the momentum along."""
-        Y, spare = self.stacks["point"], self.stacks["spare"]
+        Y, here, there = self.stacks["point"], "point", "spare"
         if self._length > _LONGEST_STEP:
             start = self.stacks["start"]
             lengths = Y.sub_(start).square().sum((1, 2), keepdim=True).sqrt_()
@@ -118,29 +114,35 @@ class StiefelStack:
             # A power of two, so that a scheduled rate finds its steps in the cache.
             length = 2.0 ** math.ceil(math.log2(min(self._length, _LONGEST_STEP)))
             for a, b in _newton_schulz_steps(length, self._precision):
-                self._inner_products(Y)
-                Y.copy_(self._multiply_add(Y, a, self._square, b, spare))
-            foreach_copy_(self.params, self.views["point"])
+                Y = self.stacks[here]
+                self._inner_products(here, Y)
+                self._multiply_add(Y, a, Y, self._square, b, self.stacks[there])
+                here, there = there, here
+            foreach_copy_(self.params, self.views[here])
         if self.names:
-            self._project(self.stacks[self.names[0]])
+            self._project(self.stacks[self.names[0]], here)
 
-    def _project(self, V: Tensor) -> None:
-        """V ← V − W sym(WᵀV), its part that is tangent at W."""
-        self._inner_products(V)
-        self._multiply_add(V, 1, torch.add(self._square, self._square_t, out=self._sum), -0.5, V)
+    def _project(self, V: Tensor, at: str) -> None:
+        """V ← V − W sym(WᵀV), its part that is tangent at the stack W of that name."""
+        self._inner_products(at, V)
+        S = torch.add(self._square, self._square_t, out=self._sum)
+        self._multiply_add(V, 1, self.stacks[at], S, -0.5, V)
 
     # Autocast leaves alone what is written to ``out``. TF32 does not, hence the detours.
-    def _inner_products(self, V: Tensor) -> None:
+    def _inner_products(self, name: str, V: Tensor) -> None:
         if self._is_rounded:
-            self._square.copy_(product(self._point_t, V))
+            self._square.copy_(product(self._transposes[name], V))
         else:
-            torch.bmm(self._point_t, V, out=self._square)
+            torch.bmm(self._transposes[name], V, out=self._square)
 
-    def _multiply_add(self, V: Tensor, a: float, S: Tensor, b: float, out: Tensor) -> Tensor:
+    def _multiply_add(
+        self, V: Tensor, a: float, W: Tensor, S: Tensor, b: float, out: Tensor
+    ) -> None:
         """aV + bWS."""
         if self._is_rounded:
-            return torch.add(a * V, product(self.stacks["point"], S), alpha=b, out=out)
-        return torch.baddbmm(V, self.stacks["point"], S, beta=a, alpha=b, out=out)
+            torch.add(a * V, product(W, S), alpha=b, out=out)
+        else:
+            torch.baddbmm(V, W, S, beta=a, alpha=b, out=out)
 
 
 def orthonormalize_(W: Tensor) -> None:
