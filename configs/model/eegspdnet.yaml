@@ -9,3 +9,11 @@ model:
   n_evoked: null  # Xdawn filters a class, for evoked responses
 preprocessing:
   recenter: pooled
+fit:
+  keep_start: true
+  lr: auto
+  manifold_lr: auto
+  schedule: one_cycle
+  batch_size: auto
+trainer:
+  max_epochs: auto

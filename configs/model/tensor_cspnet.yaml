@@ -14,6 +14,10 @@ preprocessing:
   shrinkage: 0.01
   recenter: pooled
 fit:
-  lr: 0.0001
+  keep_start: true
+  lr: auto
+  manifold_lr: auto
+  schedule: one_cycle
+  batch_size: auto
 trainer:
-  max_epochs: 10
+  max_epochs: auto

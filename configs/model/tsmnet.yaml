@@ -7,5 +7,10 @@ model:
   n_features: 20
   n_evoked: null  # Xdawn filters a class, for evoked responses
 fit:
-  manifold_lr: 0.01
+  keep_start: true
+  lr: auto
+  manifold_lr: auto
+  schedule: one_cycle
   batch_size: 50
+trainer:
+  max_epochs: auto

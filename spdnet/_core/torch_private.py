@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.nn.modules.batchnorm import _BatchNorm as BatchNormBase
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from torch.utils._pytree import tree_map_only
 
 __all__ = ["BatchNormBase", "tree_map_only"]
@@ -64,3 +65,14 @@ def constant_when_compiled(function: _Function) -> _Function:
 def metadata_assertion() -> Callable[..., object]:
     """The operator by which an exported graph checks a tensor's dtype and device."""
     return torch.ops.aten._assert_tensor_metadata.default
+
+
+def watches_steps(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a hook, of its own or for all optimizers, or a profiler waits for its steps."""
+    return bool(
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd.profiler._is_profiler_enabled
+    )

@@ -51,7 +51,8 @@ class Channels(UnitGains):
         xdawn = Xdawn(self.n_evoked, estimator="oas").fit(X, y.cpu())
         filters, responses = xdawn.filters_, xdawn.evokeds_
         # An average is far weaker than a trial, and would sink under the eigenvalue floors.
-        gains = product(filters.to(X), X).std(-1).mean() / responses.std(-1).mean()
+        sizes = product(filters.to(X), X).std(-1).mean(0)
+        gains = (sizes / responses.std(-1)).nan_to_num(0, 0).unsqueeze(-1)
         # Data of low rank gives fewer filters.
         self.spatial.zero_()[: len(filters)].copy_(filters.to(self.spatial.dtype))
         self.responses.zero_()[: len(filters)].copy_((gains * responses).to(self.spatial.dtype))

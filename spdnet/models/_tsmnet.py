@@ -120,14 +120,15 @@ class TSMNet(nn.Module):
         return self.head(self.norm.forward_log(self._covariances(X), domain))
 
     @torch.no_grad()
-    def adapt(self, X: Tensor, *, online: bool = False) -> None:
+    def adapt(self, X: Tensor, *, online: bool = False, forgetting: float = 1.0) -> None:
         """Fit the statistics of a new domain.
 
         Args:
             X: its unlabelled trials, ``(N, n_chans, times)``.
             online: join them to those of the earlier calls, rather than start another domain.
+            forgetting: each new trial leaves the earlier ones at most this share of their weight.
         """
-        self.norm.adapt(self._covariances(X), online=online)
+        self.norm.adapt(self._covariances(X), online=online, forgetting=forgetting)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         spatial = state.get(f"{prefix}spatial.weight")

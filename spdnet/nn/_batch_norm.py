@@ -398,7 +398,7 @@ class DomainBatchNorm(RunningStatistics):
         self.num_adapted.zero_()
 
     @torch.no_grad()
-    def adapt(self, X: Tensor, *, online: bool = False) -> None:
+    def adapt(self, X: Tensor, *, online: bool = False, forgetting: float = 1.0) -> None:
         """Fit the new domain's statistics.
 
         Until it has six matrices, the statistics from training make up the rest.
@@ -407,16 +407,19 @@ class DomainBatchNorm(RunningStatistics):
             X: its unlabelled matrices, ``(..., n, n)``.
             online: join X to the matrices of the earlier calls, so that trials can be added as
                 they arrive. Otherwise X starts another new domain.
+            forgetting: each new matrix leaves the earlier ones at most this share of their weight.
         """
+        if not 0 < forgetting <= 1:
+            raise ValueError(f"forgetting must lie in (0, 1], got {forgetting}.")
         riemann, X = METRICS["riemann"], self._flatten(X)
         mean, n_seen = checked_mean(X), int(self.num_adapted) if online else 0
         if not online:
             self._average_known_domains()
-        rate, variance = online_rate(n_seen, len(X)), self.running_var[-1].to(X.dtype)
+        rate, variance = online_rate(n_seen, len(X), forgetting), self.running_var[-1].to(X.dtype)
         earlier = variance
         # An untrained layer has no prior: its identity is in no unit.
         if not self.num_batches_tracked.any():
-            rate, earlier = len(X) / (n_seen + len(X)), variance * (n_seen > 1)
+            rate, earlier = max(len(X) / (n_seen + len(X)), rate), variance * (n_seen > 1)
         if rate < 1:
             previous = self.running_mean[-1].to(X.dtype)
             mean = riemann.geodesic(previous, mean, X.new_tensor(rate))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from spdnet._core.torch_private import foreach_mul_
+from spdnet._core.torch_private import foreach_mul_, watches_steps
 from spdnet.optim._spd import SPDManifold
 from spdnet.optim._stiefel import StiefelStack, orthonormalize_, similar_in_size
 
@@ -81,6 +81,18 @@ def _operands(states: list[State], points: list[Tensor], moments: list[list[Tens
     return Operands(states, points, moments, [state["step"] for state in states if "step" in state])
 
 
+def _reported_if_watched(step: Callable[..., Any]) -> Callable[..., Any]:
+    """torch wraps every ``step`` for hooks and profilers, which costs a fifth of a small one."""
+    reported = torch.optim.Optimizer.profile_hook_step(step)
+
+    @functools.wraps(step)
+    def choose(self: torch.optim.Optimizer, *args: Any, **kwargs: Any) -> Any:
+        return (reported if watches_steps(self) else step)(self, *args, **kwargs)
+
+    choose.hooked = True  # type: ignore[attr-defined]
+    return choose
+
+
 class RiemannianOptimizer(torch.optim.Optimizer):
     """Sorts the parameters by their manifolds. The state has the layout of geoopt's optimizers."""
 
@@ -97,6 +109,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         for group in self.param_groups:
             group.update(self.defaults | group)
 
+    @_reported_if_watched
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update every parameter that has a gradient.
 

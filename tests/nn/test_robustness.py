@@ -94,6 +94,18 @@ def test_one_trial_moves_a_new_domain_a_sixth_of_the_way(online):
     assert layer.running_var[-1].item() == pytest.approx((5 * (1 + 1) + 5**2) / 6)
 
 
+@pytest.mark.parametrize("is_trained", [True, False])
+def test_with_forgetting_a_domain_keeps_following_its_trials(is_trained):
+    layer, ones = nn.DomainBatchNorm(1, dtype=torch.float64), torch.ones(99, 1, 1).double()
+    if is_trained:
+        layer(ones, torch.zeros(99))
+    layer.eval().adapt(ones)
+    layer.adapt(ones[:2].exp(), online=True, forgetting=0.5)
+    assert layer.running_mean[-1].log().item() == pytest.approx(0.75)
+    with pytest.raises(ValueError, match="forgetting must lie"):
+        models.TSMNet(4, 2).adapt(torch.randn(3, 4, 50), forgetting=0)
+
+
 def test_adapting_to_copies_of_one_trial_keeps_the_variance():
     layer = nn.DomainBatchNorm(4).eval()
     layer.adapt(random_spd(n=4, dtype=torch.float32).expand(10, 4, 4))

@@ -6,6 +6,7 @@ import io
 import geoopt
 import pytest
 import torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.testing import assert_close
 
 from helpers import random_orthogonal, random_spd
@@ -204,6 +205,33 @@ def test_geoopts_own_optimizer_needs_no_eigensolver_for_our_spd_parameters():
         found = descend(geoopt.optim.RiemannianAdam([spd_parameter(X)], 0.1), range(3))
     assert_close(found, expected)
     assert [x for x in witness.operators if "linalg" in x or "matrix_exp" in x] == []
+
+
+def test_hooks_and_schedulers_see_each_step_once():
+    optimizer, calls = RiemannianAdam(mixed(), 0.1), []
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    own = optimizer.register_step_pre_hook, optimizer.register_step_post_hook
+    for k, register in enumerate([*own, register_optimizer_step_post_hook]):
+        with register(lambda *_, k=k: calls.append(k)):
+            descend(optimizer, [k])
+        scheduler.step()
+    descend(optimizer, [3])
+    assert calls == [0, 1, 2] and optimizer.param_groups[0]["lr"] == 0.0125
+
+
+@both
+def test_it_follows_new_storage_and_a_cleared_state(make):
+    optimizer = make(mixed(), 0.01)
+    descend(optimizer, [0])
+    params = optimizer.param_groups[0]["params"]
+    for change in (lambda: None, optimizer.state.clear):
+        change()
+        for p in params:
+            p.data = p.data.clone()
+        twin = copy.deepcopy(optimizer)
+        assert_close(descend(optimizer, [1, 2]), descend(twin, [1, 2]), rtol=0, atol=1e-14)
+    optimizer.zero_grad()
+    assert all(p.grad is None for p in params)
 
 
 def test_a_graph_from_before_the_step_is_stale():

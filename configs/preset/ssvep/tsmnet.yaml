@@ -5,5 +5,3 @@ model:
   kernel_size: 1
 preprocessing:
   recenter: domains
-trainer:
-  max_epochs: 10
