@@ -5,6 +5,7 @@ MNE, MOABB and pandas are imported only when a reader needs them.
 
 from spdnet._core.matching import match_channels
 from spdnet._core.pickles import publish
+from spdnet.data._description import describe
 from spdnet.data._load import load, load_input, load_recordings, paradigm_of
 from spdnet.data._readers import ARRAY_SUFFIXES, Recording, load_arrays, named_by, open_variables
 from spdnet.data._recipe import PARADIGMS, VOLTS, Recipe, check_paradigm, event_name, names, number
@@ -27,6 +28,7 @@ from spdnet.data._trials import Trials, as_column, labels_of
 __all__ = [
     "Fold",
     "Trials",
+    "describe",
     "folds",
     "hold_out",
     "load",

@@ -71,10 +71,10 @@ def load(
     if name not in _SOURCES:
         raise ValueError(f"Unknown data source {name!r}. Choose one of {listing(_SOURCES)}.")
     paradigm = check_paradigm(options.pop("paradigm"))
-    source = load_arrays if name == "arrays" else simulate
-    check_keys(options, list(inspect.signature(source).parameters))
-    trials = _labelled_arrays(options) if name == "arrays" else simulate(**options)
-    return dataclasses.replace(trials, paradigm=paradigm)
+    if name == "arrays":
+        return dataclasses.replace(joined_arrays(options), paradigm=paradigm)
+    check_keys(options, list(inspect.signature(simulate).parameters))
+    return dataclasses.replace(simulate(**options), paradigm=paradigm)
 
 
 def paradigm_of(config: Mapping[str, Any]) -> str | None:
@@ -84,15 +84,18 @@ def paradigm_of(config: Mapping[str, Any]) -> str | None:
     return check_paradigm(config.get("paradigm"))
 
 
-def _labelled_arrays(options: dict[str, Any]) -> Trials:
+def joined_arrays(options: dict[str, Any], must_have_labels: bool = True) -> Trials:
+    """The checked trials of a ``data=arrays`` config. A large file stays on disk, mapped."""
+    check_keys(options, list(inspect.signature(load_arrays).parameters))
     notes: list[str] = []
     files = find_files(options.pop("path", None), [ARRAY_SUFFIXES], None, notes)
     options["sfreq"] = number(options.get("sfreq"), "sfreq")
     options["ch_names"] = names(options.get("ch_names"))
-    parts = [load_arrays(file, **options) for file in files]
+    parts = [read_arrays(file, **options, maps_large=True) for file in files]
     for file, trials in zip(files, parts, strict=True):
         with naming(file):
-            labels_of(trials)
+            if must_have_labels:
+                labels_of(trials)
             check_usable(trials)
     return _join_arrays(files, parts, notes)
 

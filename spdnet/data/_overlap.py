@@ -13,7 +13,7 @@ from spdnet.data._trials import Trials
 
 _PROBED_CHANNELS = 4
 _RATIOS_IN_A_HASH = 12
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _SIEVE_BITS = 22
 
@@ -111,18 +111,25 @@ def _candidates(X: np.ndarray) -> list[list[int]]:
     if not len(channels) or count < 1:
         return []
     size = max(_VALUES_AT_ONCE // (len(channels) * X.shape[-1]), 1)
-    blocks = [X[i : i + size] for i in range(0, len(X), size)]
-    hashes = np.concatenate([_hashes(block[:, channels], width) for block in blocks])
+    starts = range(0, len(X), size)
     found = []
     # Rounding may spoil one hash, and padding a whole end, so several are looked for.
+    sought, sieve = [], np.zeros(2**_SIEVE_BITS, dtype=bool)
     for anchor in {0, min(width + 1, count - 1), count // 2, count - 1}:
-        keys, owners = np.unique(hashes[:, anchor], return_index=True)
-        sieve = np.zeros(2**_SIEVE_BITS, dtype=bool)
-        sieve[keys % len(sieve)] = True
+        parts = (X[i : i + size, channels, anchor : anchor + width + 2] for i in starts)
+        own = np.concatenate([_hashes(part, width)[:, 0] for part in parts])
+        sought.append((anchor, *np.unique(own, return_index=True)))
+        sieve[own % len(sieve)] = True
+    sifted = []  # block by block, since all hashes together would take as much memory as X
+    for i in starts:
+        hashes = _hashes(X[i : i + size, channels], width)
         window, time = np.nonzero(sieve[hashes % len(sieve)] & (hashes != 0))
-        key = np.searchsorted(keys, hashes[window, time]).clip(max=len(keys) - 1)
+        sifted.append((window + i, time, hashes[window, time]))
+    window, time, values = map(np.concatenate, zip(*sifted, strict=True))
+    for anchor, keys, owners in sought:
+        key = np.searchsorted(keys, values).clip(max=len(keys) - 1)
         hits = np.stack([window, owners[key], time - anchor], 1)
-        hits = hits[(keys[key] == hashes[window, time]) & (hits[:, 0] != hits[:, 1])]
+        hits = hits[(keys[key] == values) & (hits[:, 0] != hits[:, 1])]
         # Copies, and a window's nearest neighbour on each side, are enough to place it.
         hits = hits[np.argsort(np.abs(hits[:, 2]), kind="stable")]
         nearest = np.unique(3 * hits[:, 1] + np.sign(hits[:, 2]), return_index=True)[1]

@@ -76,14 +76,17 @@ class Trials:
                 "X must hold trials (N, channels, times) or covariances (N, n, n), "
                 f"but its shape is {self.X.shape}."
             )
-        is_given = False
+        is_given = is_named = False
         for name in ("subject", "session"):
             given = getattr(self, name)
             is_empty = given is None or np.size(given) == 0
             is_given |= not is_empty
-            self._set(name, np.asarray("1" if is_empty else given).astype(str))
+            values = np.asarray("1" if is_empty else given)
+            values = values if values.dtype.kind == "U" else values.astype(str)
+            self._set(name, values)
+            # One name that stands for all trials takes no memory, and should not come to.
+            is_named |= bool(((values[:1] if values.strides == (0,) else values) != "1").any())
         is_stated = is_given if self.is_identified is None else self.is_identified
-        is_named = (self.subject != "1").any() or (self.session != "1").any()
         self._set("is_identified", bool(is_stated or is_named))
         for name, what in PER_TRIAL.items():
             if (given := getattr(self, name)) is not None:

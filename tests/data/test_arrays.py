@@ -1,3 +1,5 @@
+import tracemalloc
+
 import h5py
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import scipy.io
 import torch
 from numpy.testing import assert_array_equal
 
-from spdnet.data import load, load_arrays
+from spdnet.data import hold_out, load, load_arrays, summarize
 
 SIGNALS = np.random.default_rng(0).standard_normal((6, 3, 40))
 COVARIANCES = SIGNALS @ SIGNALS.mT
@@ -162,3 +164,18 @@ def test_several_continuous_targets(tmp_path, form):
         rows = [f"{i};" * ("trial" in form) + f"{a};{b}" for i, (a, b) in enumerate(y)]
         (tmp_path / "labels.csv").write_text("\n".join([form, *rows]).replace(".", ","))
     assert_array_equal(load_arrays(path).y, y)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz"])
+def test_large_trials_stay_on_disk_for_training(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("spdnet.data._readers._arrays._LARGEST_IN_MEMORY", 2**20)
+    X, y = np.random.default_rng(0).standard_normal((2000, 16, 256), np.float32), [0, 1] * 1000
+    np.save(tmp_path / "y.npy", y)
+    np.save(tmp_path / name, X) if name == "a.npy" else np.savez(tmp_path / name, other=y, X=X)
+    tracemalloc.start()
+    trials = load({"name": "arrays", "path": tmp_path / name})
+    summarize(trials), hold_out(trials)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.nbytes / 2
+    assert np.array_equal(trials.X, X)

@@ -4,14 +4,15 @@ import json
 import os
 from unittest.mock import Mock
 
+import mne
 import numpy as np
 import pytest
 import requests
-from moabb.datasets import PhysionetMI, download
+from moabb.datasets import FakeDataset, PhysionetMI, download
 from moabb.paradigms import LeftRightImagery
 from numpy.testing import assert_allclose
 
-from spdnet.data import load, load_recordings, paradigm_of
+from spdnet.data import load, load_input, load_recordings, paradigm_of
 
 PHYSIONET = {"name": "moabb", "dataset": "PhysionetMI", "subjects": [1]}
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -116,4 +117,49 @@ def test_other_paradigms(kind, events, paradigm):
 def test_wrong_options_are_refused_before_any_download(options, message, downloader, home):
     with pytest.raises(ValueError, match=message):
         load(PHYSIONET | options | {"path": str(home)})
+    downloader.assert_not_called()
+
+
+def fake(**options):
+    options |= {"n_sessions": 1, "n_runs": 1, "n_events": 6, "duration": 40, "seed": 0}
+    return {"name": "moabb", "dataset": "FakeDataset", "options": options, "subjects": 1}
+
+
+@pytest.mark.parametrize("events", [None, [12, 7.5], ["12.0", "7.50"]])
+def test_events_named_like_decimals(events):
+    trials = load(fake(paradigm="ssvep", event_list=["12.0", "7.50"]) | {"events": events})
+    assert sorted(map(float, trials.y)) == [7.5] * 3 + [12] * 3
+
+
+def test_prediction_repeats_the_datasets_interval(monkeypatch, make_raw, save):
+    raw = make_raw()
+
+    class Late(FakeDataset):
+        def __init__(self):
+            super().__init__(("T1", "T2"), n_sessions=1, n_runs=1, n_subjects=1)
+            self.interval = [0.5, 1.5]
+
+        def _get_single_subject_data(self, subject):
+            return {"0": {"0": raw.copy()}}
+
+    monkeypatch.setattr("moabb.datasets.Late", Late, raising=False)
+    trials = load({"name": "moabb", "dataset": "Late", "band": None})
+    assert_allclose(trials.X[0], raw.get_data()[:, 320:449])
+    assert_allclose(load_input(save(raw, "a_raw.fif"), recipe=trials.recipe).X, trials.X)
+
+
+def test_a_copy_from_nemar_on_disk_is_used(home, monkeypatch, downloader, make_raw, save):
+    class Mirrored(FakeDataset):
+        nemar_id = "nm000001"
+
+        def __init__(self):
+            super().__init__(("T1", "T2"), n_sessions=1, n_runs=1, n_subjects=1)
+
+        def _get_single_subject_data(self, subject):
+            file = download.data_dl("https://example.invalid/s1/a_raw.fif", self.code)
+            return {"0": {"0": mne.io.read_raw(file, preload=True)}}
+
+    monkeypatch.setattr("moabb.datasets.Mirrored", Mirrored, raising=False)
+    save(make_raw(), "NEMAR/nm000001/sourcedata/s1/a_raw.fif")
+    assert len(load({"name": "moabb", "dataset": "Mirrored", "path": str(home)})) == 8
     downloader.assert_not_called()

@@ -216,7 +216,8 @@ def conform(trials: Trials, first: Trials, reference: str) -> np.ndarray:
         raise ValueError(
             f"Its sampling rate is {trials.sfreq:g} Hz, but that of {reference} is "
             f"{first.sfreq:g} Hz. Bring them to one rate; for recordings, with "
-            f"data.resample={min(trials.sfreq, first.sfreq):g}."
+            f"data.resample={min(trials.sfreq, first.sfreq):g}. If it is one device with uneven "
+            "time stamps, give its rate instead: data.sfreq=…"
         )
     if X.shape[1:] != first.X.shape[1:] or trials.is_covariance != first.is_covariance:
         raise ValueError(f"It holds {trials!r}, which does not fit {first!r} in {reference}.")

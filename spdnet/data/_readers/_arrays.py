@@ -4,6 +4,7 @@ An axis order is written in letters: N trials, C channels, T times.
 """
 
 import functools
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -39,6 +40,7 @@ Variables = dict[str, Variable]
 _SIGNALS = ("data", "eeg", "signal", "signals", "x")
 _RATE_NAMES = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "fsample")
 _CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames", "clab")
+_LARGEST_IN_MEMORY = 64 * 2**20  # bytes
 _PART = re.compile(r"(?P<before>train|test)(x|data)|(x|data)(?P<after>train|test)")
 _REORDER = "If the axes are in another order, say so, as in axes=NTC."
 _SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")
@@ -85,17 +87,18 @@ def load_arrays(
 
 def read_arrays(
     path: Path,
-    labels: str | os.PathLike[str] | None,
-    variable: str | None,
-    axes: str | None,
+    labels: str | os.PathLike[str] | None = None,
+    variable: str | None = None,
+    axes: str | None = None,
     sfreq: float | None = None,
     ch_names: Sequence[str] | None = None,
     encoding: str | None = None,
     mmap: bool = False,
     model_chans: int | None = None,
     look_beside: bool = True,
+    maps_large: bool = False,
 ) -> Trials:
-    """``load_arrays``, with what only prediction needs."""
+    """``load_arrays``, with what only the commands need."""
     path = path.expanduser()
     notes: list[str] = []
     with naming(path):
@@ -105,6 +108,9 @@ def read_arrays(
         stored = _find_data(variables, variable, notes)
         labels = labels or _paired_labels(variables, stored)
         axes = axes or _berlin_axes(path, variables, stored)
+        size = math.prod(stored.shape) * stored.itemsize
+        if maps_large and stored.mapped and size > _LARGEST_IN_MEMORY:
+            stored = Variable(stored.name, stored.shape, 0, stored.mapped)
         check_size(stored.shape, stored.itemsize, stored.name)
         if 0 in stored.shape:
             raise ValueError(f"{stored.name} is empty: its shape is {stored.shape}.")
@@ -296,7 +302,10 @@ def _find_data(variables: Variables, name: str | None, notes: list[str]) -> Vari
 
 def _as_float(X: np.ndarray) -> np.ndarray:
     single = X.dtype.itemsize <= (4 if X.dtype.kind == "f" else 2)
-    return np.ascontiguousarray(X, dtype=np.float32 if single else np.float64)
+    dtype = np.dtype(np.float32 if single else np.float64)
+    if X.dtype != dtype or not X.flags.c_contiguous:
+        check_size(X.shape, dtype.itemsize, "X")
+    return np.ascontiguousarray(X, dtype=dtype)
 
 
 def _read_columns(

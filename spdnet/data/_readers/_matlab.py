@@ -29,6 +29,21 @@ def matlab_variables(path: Path) -> list[Variable]:
     return list(_v5_variables(path))
 
 
+def check_matlab(path: Path) -> None:
+    """Refuse sizes that the file cannot hold, before another library allocates them."""
+    if not h5py.is_hdf5(path):
+        list_v5(path)
+        return
+    size = path.stat().st_size
+    with h5py.File(path, "r") as file:
+        file.visititems(lambda _, item: _check_declared(item, size))
+
+
+def _check_declared(item: Any, file_size: int) -> None:
+    if isinstance(item, h5py.Dataset) and item.nbytes > _BEST_COMPRESSION * file_size:
+        raise Refusal(f"It is damaged: {item.name[1:]} declares more than the file can hold.")
+
+
 def matlab_fields(
     path: Path, fields: Collection[str], others: Collection[str] = ()
 ) -> dict[str, Any]:
@@ -84,8 +99,9 @@ class _Hdf5Tree:
         self.n_bytes += item.size * 8
         self.n_items += item.size if _holds_references(item) else 0
         check_size((self.n_bytes,), 1, "Its content")
-        if self.n_items > self.file_size / 8 or item.nbytes > _BEST_COMPRESSION * self.file_size:
-            raise Refusal(f"It is damaged: {item.name[1:]} declares more than the file can hold.")
+        _check_declared(item, self.file_size)
+        if self.n_items > self.file_size / 8:
+            raise Refusal("It is damaged: its cells declare more than the file can hold.")
         if _holds_references(item) and not (item.external or item.is_virtual):
             return [self.read(item.file[reference], depth + 1) for reference in item[()].flat]
         values = _read_dataset(item, item.name[1:])

@@ -220,6 +220,11 @@ def _events_at_zero(
 def _check_header(path: Path) -> None:
     """What the header declares is checked before MNE allocates for it."""
     suffix, size = path.suffix.lower(), path.stat().st_size
+    if suffix == ".set":
+        from spdnet.data._readers._matlab import check_matlab
+
+        with as_damage():
+            check_matlab(path)
     with path.open("rb") as file:
         if suffix == ".vhdr":
             stated = re.search(rb"NumberOfChannels\s*=\s*(\d{1,30})", file.read(2**16), re.I)

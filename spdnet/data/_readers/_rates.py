@@ -80,7 +80,7 @@ def check_fast_enough(timing: Timing, stated: float | None, advice: str) -> None
         about = [*_near(timing.rate, [round(timing.rate) or 1], _AGREEMENT), timing.rate][0]
         raise ValueError(
             f"Its time stamps give about {about:.2g} Hz, which is no usable signal. "
-            + (advice or f"If so slow a rate is meant, say data.sfreq={about:.2g}.")
+            + (advice or "If that is meant, or they are not in seconds, give data.sfreq=…")
         )
 
 

@@ -42,7 +42,7 @@ def read_timing(
     if rates and (np.diff(known) == 1).mean() > 0.9:
         return None  # it counts the samples
     is_whole = (known == np.round(known)).all()
-    if step < 2 and not is_whole and not (timing.is_even and nominal(timing.rate) % 100 == 0):
+    if step < 2 and not is_whole and not (timing.error < 1e-5 and nominal(timing.rate) % 100 == 0):
         return measure(stamps)  # a slow file, not a fast one in milliseconds
     return timing._replace(doubt=f"Took the column {name} for {word}; data.sfreq says otherwise.")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdnet._core.messages import counted
-from spdnet.data._readers._events import Events, as_events
+from spdnet.data._readers._events import Events, as_events, named_by
 from spdnet.data._recipe import Recipe
 
 _SETTLING_SECONDS = 0.002  # the lines of a port switch within this, or within one sample
@@ -56,13 +56,16 @@ def _marks(
     """An event wherever the value changes. 0 is one if asked for, or offered among held values."""
     starts, lengths = _runs(values)
     is_idle = (is_zero | is_empty)[starts]
-    is_held = not is_idle.all() and np.median(lengths[~is_idle]) >= _HELD_SECONDS * sfreq
+    is_held = not is_idle.all() and np.quantile(lengths[~is_idle], 0.25) >= _HELD_SECONDS * sfreq
     has_zero = is_zero.any() and ("0" in recipe.events if recipe.events else is_held)
     if has_zero:
         is_idle = is_empty[starts]
-    is_throughout = (is_held or has_zero) and lengths[is_idle].sum() < 0.01 * len(values)
-    kept = starts[~is_idle]
-    return Marks(as_events(kept, values[kept], lengths[~is_idle]), bool(is_throughout))
+    found = as_events(starts[~is_idle], values[starts[~is_idle]], lengths[~is_idle])
+    # Where some held codes are no classes, they may be the phases of one trial.
+    is_class = (named_by(found.names, event) for event in recipe.events or ())
+    are_classes = not recipe.events or np.any(list(is_class), axis=0).all()
+    is_full = lengths[is_idle].sum() < 0.01 * len(values)
+    return Marks(found, bool(is_full and (has_zero or (is_held and are_classes))))
 
 
 def _cleaned(codes: np.ndarray, sfreq: float, recipe: Recipe, notes: list[str]) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 import math
 import pickle
+import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,12 +21,13 @@ ARRAY_SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat")
 
 @dataclass(frozen=True)
 class Variable:
-    """One stored array, not yet read."""
+    """One stored array, not yet read. ``mapped`` gives it without reading, if it can."""
 
     name: str
     shape: tuple[int, ...]
     itemsize: int
     fetch: Callable[[], Any]
+    mapped: Callable[[], Any] | None = None
 
     def read(self) -> np.ndarray:
         check_size(self.shape, self.itemsize, self.name)
@@ -54,13 +56,20 @@ def as_damage() -> Iterator[None]:
         ) from error
 
 
-def _described(name: str, file: IO[bytes], stored: int, fetch: Callable[[], Any]) -> Variable:
-    """A variable from the header of a .npy stream of ``stored`` bytes."""
+def _described(
+    name: str,
+    file: IO[bytes],
+    stored: int,
+    fetch: Callable[[], Any],
+    place: Callable[[], tuple[Path, int]] | None,
+) -> Variable:
+    """A variable from the header of a .npy stream of ``stored`` bytes, which lies at ``place``."""
     if npy.read_magic(file) == (1, 0):
-        shape, _, dtype = npy.read_array_header_1_0(file)
+        shape, is_fortran, dtype = npy.read_array_header_1_0(file)
     else:
-        shape, _, dtype = npy.read_array_header_2_0(file)
-    missing = math.prod(shape) * dtype.itemsize - (stored - file.tell())
+        shape, is_fortran, dtype = npy.read_array_header_2_0(file)
+    header = file.tell()
+    missing = math.prod(shape) * dtype.itemsize - (stored - header)
 
     def guarded() -> Any:
         if dtype.hasobject:
@@ -75,13 +84,20 @@ def _described(name: str, file: IO[bytes], stored: int, fetch: Callable[[], Any]
             )
         return fetch()
 
-    return Variable(name, shape, dtype.itemsize, guarded)
+    def mapped() -> np.ndarray:
+        assert place is not None
+        path, start = place()
+        # Copy on write: torch takes no array that is read-only.
+        return np.memmap(path, dtype, "c", start + header, shape, "F" if is_fortran else "C")
+
+    can_map = place is not None and missing <= 0 and not dtype.hasobject
+    return Variable(name, shape, dtype.itemsize, guarded, mapped if can_map else None)
 
 
 def npy_variable(path: Path, mmap: bool) -> Variable:
     fetch = functools.partial(np.load, path, mmap_mode="r" if mmap else None, allow_pickle=False)
     with path.open("rb") as file:
-        variable = _described("X", file, path.stat().st_size, fetch)
+        variable = _described("X", file, path.stat().st_size, fetch, lambda: (path, 0))
     # A map takes no memory, so the limit on size does not apply.
     return Variable("X", variable.shape, 0, variable.fetch) if mmap else variable
 
@@ -91,13 +107,24 @@ def npz_variables(path: Path) -> list[Variable]:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return npy.read_array(file, allow_pickle=False)
 
+    def locate(member: zipfile.ZipInfo) -> tuple[Path, int]:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            while file.read(2**20):  # zipfile checks the sum at the end
+                pass
+        with path.open("rb") as raw:
+            raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
+            return path, member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+
     variables = []
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     read = functools.partial(fetch, member)
-                    variables.append(_described(member.filename[:-4], file, member.file_size, read))
+                    is_plain = member.compress_type == zipfile.ZIP_STORED
+                    place = functools.partial(locate, member) if is_plain else None
+                    name = member.filename[:-4]
+                    variables.append(_described(name, file, member.file_size, read, place))
     return variables
 
 
