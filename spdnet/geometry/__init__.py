@@ -7,7 +7,13 @@ take a ``metric`` also take complex Hermitian matrices.
 from spdnet._core.pickles import publish
 from spdnet.geometry._ajd import ajd, check_method, diagonalizer, fix_signs
 from spdnet.geometry._atoms import code_over_atoms
-from spdnet.geometry._batch_statistics import Groups, arithmetic_mean, one_step_mean, rescale_logs
+from spdnet.geometry._batch_statistics import (
+    Groups,
+    SoundGroups,
+    arithmetic_mean,
+    one_step_mean,
+    rescale_logs,
+)
 from spdnet.geometry._diagnostics import (
     classical_mds,
     diagonal_dominance,

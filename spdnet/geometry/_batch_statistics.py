@@ -47,6 +47,16 @@ class Groups:
         return variance, variance.detach() - self.average(logs.detach()).square().sum((-2, -1))
 
 
+class SoundGroups(Groups):
+    """Groups of the given ``sizes``, none empty, in one process and with every matrix counted."""
+
+    def __init__(self, index: Tensor, sizes: Tensor, dtype: torch.dtype) -> None:
+        self.index, self.sizes = index if len(sizes) > 1 else None, sizes
+        self.total = lambda total: total
+        self.members = torch.eye(len(sizes), dtype=dtype, device=index.device)[index]
+        self.weights = (self.members / sizes).mT
+
+
 def arithmetic_mean(X: Tensor, groups: Groups) -> tuple[Tensor, Tensor]:
     """Each group's mean, I for an empty one; and X with it in place of what does not count."""
     empty = (groups.sizes == 0)[..., None, None]

@@ -78,13 +78,13 @@ def _fits_torch(X: Tensor) -> bool:
     return X.is_cpu or (has_eigensolver(X) and X.shape[:-2].numel() <= _GPU_CHUNK)
 
 
-def decompose(X: Tensor) -> tuple[Tensor, Tensor]:
+def decompose(X: Tensor, is_symmetric: bool = False) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of the symmetric part, with no gradient."""
     X = X.detach()
     if uses_kernel(X):
         return _run(_kernel_eigh, X)
     if _fits_torch(X):
-        return _solve_in_torch(symmetrize(X))
+        return _solve_in_torch(X if is_symmetric else symmetrize(X))
     if has_eigensolver(X):
         return _in_chunks(symmetrize(X))
     values, vectors = decompose(X.cpu())

@@ -78,12 +78,12 @@ class Operations:
         L = cholesky(X, or_nan=True)
         return invert_lower(L).mT, L.mT
 
-    def decompose(self, X: Matrices, are_trials: bool = False) -> Any:
+    def decompose(self, X: Matrices, are_trials: bool = False, is_symmetric: bool = False) -> Any:
         """The spectrum of the symmetric part, for `function`.
 
         Trials get the same solver in a batch of any size; a single mean gets a faster one.
         """
-        return decompose(X)
+        return decompose(X, is_symmetric)
 
     def function(
         self, name: str, spectrum: Any, p: Matrices = None, floor: Floor | None = None

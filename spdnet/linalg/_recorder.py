@@ -182,7 +182,11 @@ class Recorder(Operations):
         return self.function("invsqrt", spectrum)[0], self.function("sqrt", spectrum)[0]
 
     def decompose(
-        self, X: Buffer, are_trials: bool = False, skip: Buffer | None = None
+        self,
+        X: Buffer,
+        are_trials: bool = False,
+        is_symmetric: bool = False,
+        skip: Buffer | None = None,
     ) -> tuple[Buffer, Buffer]:
         _require(X.shape[-1] == X.shape[-2], X)
         values, vectors = self._new(*X.shape[:-1]), self._new(*X.shape)

@@ -18,7 +18,8 @@ from spdnet.linalg._products import congruence, symmetrize
 
 class _Scalar(NamedTuple):
     value: Callable[..., Tensor]
-    # (G, a, b, p) -> K ∘ G. K alone can overflow for covariances in tesla, where K ∘ G does not.
+    # (G, a, b, p) -> K ∘ G, for the eigenvalues as a column a and as a row b. K alone can overflow
+    # for covariances in tesla, where K ∘ G does not.
     weigh: Callable[..., Tensor]
     needs_positive: bool = True
 
@@ -40,15 +41,17 @@ def _weigh_log(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
 
 def _weigh_exp(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
     gap = -_gap(a - b)
-    return G * torch.maximum(a.exp(), b.exp()) * (gap.expm1() / gap)
+    return G * torch.maximum(a, b).exp() * (gap.expm1() / gap)
 
 
 def _weigh_sqrt(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
-    return G / (a.sqrt() + b.sqrt())
+    root = a.sqrt()
+    return G / (root + root.mT)
 
 
 def _weigh_invsqrt(G: Tensor, a: Tensor, b: Tensor, p: None) -> Tensor:
-    return _weigh_sqrt(G, a, b, p) * -a.rsqrt() * b.rsqrt()
+    root = a.sqrt()
+    return G / (root + root.mT) / -root / root.mT
 
 
 def _weigh_power(G: Tensor, a: Tensor, b: Tensor, p: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, distributed, nn
 from spdnet._core.domains import online_rate
 from spdnet._core.tensors import can_read
 from spdnet._core.torch_private import is_transformed
-from spdnet.geometry import METRICS, Groups, one_step_mean, rescale_logs, whiten
+from spdnet.geometry import METRICS, Groups, SoundGroups, one_step_mean, rescale_logs, whiten
 from spdnet.geometry import mean as checked_mean
 from spdnet.linalg import (
     Floor,
@@ -100,14 +100,19 @@ class RunningStatistics(nn.Module):
         moved = METRICS["riemann"].geodesic(start, torch.where(present, batch_mean, running), rate)
         return torch.where(present, symmetrize(moved), running)
 
-    def _variance_or_running(self, variance: Tensor, spread: Tensor) -> Tensor:
+    def _running_variance(self, like: Tensor) -> Tensor:
+        """A copy, as a backward pass may need it after the buffer has moved on."""
+        return self.running_var.to(like.dtype, copy=True)
+
+    def _variance_or_running(
+        self, variance: Tensor, spread: Tensor, running: Tensor | None = None
+    ) -> Tensor:
         """One matrix, or copies of it, says nothing of the variance. A 0 would saturate all."""
-        return torch.where(
-            spread > self.eps, variance, self.running_var.to(variance.dtype, copy=True)
-        )
+        running = self._running_variance(variance) if running is None else running
+        return torch.where(spread > self.eps, variance, running)
 
     def _blend_variance(self, batch_variance: Tensor, rate: Tensor) -> Tensor:
-        return torch.lerp(self.running_var.to(rate.dtype, copy=True), batch_variance, rate)
+        return torch.lerp(self._running_variance(rate), batch_variance, rate)
 
     @torch.no_grad()
     def _track(self, mean: Tensor, variance: Tensor | None, rate: Tensor) -> None:
@@ -212,7 +217,7 @@ class RiemannianBatchNorm(FusableLayer, RunningStatistics):
         """The output, and the variance that it was scaled by."""
         if self.spread is None:
             return congruence(X, product(invsqrt(mean), bias_root)), None
-        logs, variance = log(whiten(X, mean)), self.running_var.to(X.dtype, copy=True)
+        logs, variance = log(whiten(X, mean)), self._running_variance(X)
         if groups is not None:
             variance = self._variance_or_running(*groups.variance(logs))
         scaled = exp(rescale_logs(logs, variance, self.spread, self.eps))
@@ -312,17 +317,18 @@ class DomainBatchNorm(RunningStatistics):
         """
         shape, X = X.shape, self._flatten(X)
         index = self._index(domain, shape, X)
+        fused = self._centre_and_track_fused(X, index) if self.training else None
         if self.training:
-            logs, variance = self._centre_and_track(X, index)
+            logs, variance = fused or self._centre_and_track(X, index)
             if domain is not None:
-                self._average_known_domains()
+                self._average_known_domains(has_any=fused is not None)
         else:
             # A domain that training never met is a new one.
             own = index.masked_fill(self.num_batches_tracked[index] == 0, self.n_domains)
             whiteners = invsqrt(self.running_mean.to(X.dtype, copy=True))
             logs = log(congruence(X, whiteners[-1] if domain is None else whiteners[own]))
             variance = self.running_var.to(X.dtype)[own]
-        if domain is not None:
+        if domain is not None and fused is None:
             variance = variance.masked_fill(index < 0, math.nan)
         return rescale_logs(logs, variance, self.spread, self.eps).reshape(shape)
 
@@ -349,52 +355,62 @@ class DomainBatchNorm(RunningStatistics):
     def _centre_and_track(self, X: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         """The centred logs, and the variance of each one's domain."""
         groups = self._group(X, index)
-        rate = self._rate(groups, self._epoch_momentum)
-        logs, mean = self._centre_fused(X, groups, rate) or self._centre(X, groups, rate)
-        variance, spread = groups.variance(logs)
-        # Unless the mean has just jumped to it, even one matrix has a distance from it.
-        spread = torch.where(rate < 1, variance.detach(), spread)
-        variance = self._blend_variance(self._variance_or_running(variance, spread), rate)
+        (mean, sound), rate = one_step_mean(X, groups), self._rate(groups, self._epoch_momentum)
+        mean = self._blend_mean(mean, rate)
+        logs = log(congruence(sound, groups.spread_out(invsqrt(mean))))
+        variance = self._moved_variance(groups, logs, rate, self._running_variance(X))
         self._track(mean, variance, rate)
         return torch.where(groups.is_sound, logs, X), groups.spread_out(variance)
 
-    def _centre(self, X: Tensor, groups: Groups, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The logs of X whitened by the moved means, and those means."""
-        mean, sound = one_step_mean(X, groups)
-        mean = self._blend_mean(mean, rate)
-        return log(congruence(sound, groups.spread_out(invsqrt(mean)))), mean
+    def _moved_variance(
+        self, groups: Groups, logs: Tensor, rate: Tensor, running: Tensor
+    ) -> Tensor:
+        variance, spread = groups.variance(logs)
+        # Unless the mean has just jumped to it, even one matrix has a distance from it.
+        spread = torch.where(rate < 1, variance.detach(), spread)
+        return running.lerp(self._variance_or_running(variance, spread, running), rate)
 
     def _can_fuse(self, X: Tensor) -> bool:
         return can_fuse(X) and can_decompose(self.num_features, X)
 
-    def _centre_fused(
-        self, X: Tensor, groups: Groups, rate: Tensor
-    ) -> tuple[Tensor, Tensor] | None:
+    def _centre_and_track_fused(self, X: Tensor, index: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`_centre_and_track` on the batch's own domains, or None unless every matrix is sound."""
         if not self._can_fuse(X) or _is_shared(self.sync):
             return None
-        present = groups.sizes.nonzero()[:, 0]
-        if not len(present):
+        rows, place, sizes = index.unique(return_inverse=True, return_counts=True)
+        if int(rows[0]) < 0:
             return None
-        means, weights = self.running_mean.to(X.dtype), groups.weights[present]
-        constants = means[present], rate[present], weights, weights.mT.sign()
-        centre = Stage(_stages.centre_domains, (), constants)
+        groups, seen = SoundGroups(place, sizes, X.dtype), self.num_batches_tracked[rows]
+        rate = X.new_full(rows.shape, self._epoch_momentum).masked_fill_(seen == 0, 1)
+        tables = (groups.weights, groups.members) if len(rows) > 1 else ()
+        centre = Stage(_stages.centre_domains, (), (self.running_mean[rows], rate, *tables))
         result = fuse(X, [centre, Stage(_stages.logarithm, options=(Floor(),))])
-        return result and (result[0], means.index_copy(0, present, result[1][0]))
+        if result is None:
+            return None
+        logs, (mean,) = result
+        variance = self._moved_variance(groups, logs, rate, self.running_var[rows].to(X.dtype))
+        self.running_mean[rows] = mean.to(self.running_mean.dtype)
+        self.running_var[rows] = variance.detach().to(self.running_var.dtype)
+        self.num_batches_tracked[rows] = seen + 1
+        return logs, groups.spread_out(variance)
 
     @torch.no_grad()
-    def _average_known_domains(self) -> None:
+    def _average_known_domains(self, has_any: bool = False) -> None:
+        """``has_any`` spares the look at whether any domain is known."""
         if is_transformed():
             return
-        means, is_known = self.running_mean[:-1], self.num_batches_tracked[:-1] > 0
-        mean, variance = means, self.running_var[:-1]
+        mean, variance, seen = (
+            self.running_mean[:-1],
+            self.running_var[:-1],
+            self.num_batches_tracked[:-1],
+        )
         if self.n_domains > 1:
-            groups = Groups(means, is_known.long() - 1, 1, lambda total: total)
+            groups = Groups(mean, seen.clamp_max(1) - 1, 1, lambda total: total)
             stage = Stage(_stages.weighted_mean, (), (groups.weights,))
-            fused = fuse(means, [stage]) if self._can_fuse(means) else None
-            mean, variance = (fused or one_step_mean(means, groups))[0], groups.average(variance)
-        any_known = is_known.any()
-        self.running_mean[-1] = torch.where(any_known, mean[0], self.running_mean[-1])
-        self.running_var[-1] = torch.where(any_known, variance[0], self.running_var[-1])
+            fused = fuse(mean, [stage]) if self._can_fuse(mean) else None
+            mean, variance = (fused or one_step_mean(mean, groups))[0], groups.average(variance)
+        for running, average in ((self.running_mean, mean[0]), (self.running_var, variance[0])):
+            running[-1] = average if has_any else torch.where(seen.any(), average, running[-1])
         self.num_adapted.zero_()
 
     @torch.no_grad()

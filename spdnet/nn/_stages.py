@@ -74,7 +74,7 @@ def _one_step_mean(groups: _Groups, X: Matrices) -> tuple[Matrices, Callable[[Ma
     W = groups.spread_out(W)
     Z = ops.product(W.mT, X, W)
     logs, log_back = ops.function("log", ops.decompose(Z))
-    step, exp_back = ops.function("exp", ops.decompose(groups.average(logs)))
+    step, exp_back = ops.function("exp", ops.decompose(groups.average(logs), is_symmetric=True))
 
     def pull_back(G: Matrices) -> Matrices:
         step_grad = ops.product(R, G, R.mT)
@@ -91,7 +91,8 @@ def _geodesic(
 ) -> tuple[Matrices, Callable[[Matrices], Matrices]]:
     """The point t of the way from the matrix with these whiteners, and the gradient for ``end``."""
     W, R = whiteners
-    power, power_back = ops.function("power", ops.decompose(ops.product(W.mT, end, W)), t)
+    spectrum = ops.decompose(ops.product(W.mT, end, W), is_symmetric=True)
+    power, power_back = ops.function("power", spectrum, t)
     point = ops.symmetrize(ops.product(R.mT, power, R))
     return point, lambda G: ops.product(W, power_back(ops.product(R, G, R.mT)), W.mT)
 
@@ -103,7 +104,7 @@ def batch_norm(
     shape, count, n = X.shape, math.prod(X.shape[:-2]), X.shape[-1]
     X, groups, is_training = X.reshape((count, n, n)), _Groups(ops), inertia is not None
     mean, mean_back = _one_step_mean(groups, X) if is_training else (running, None)
-    spectrum, moved = ops.decompose(mean), None
+    spectrum, moved = ops.decompose(mean, is_symmetric=True), None
     whitener, whitener_back = ops.function("invsqrt", spectrum)
     if is_training:
         moved = _geodesic(ops, (whitener, ops.function("sqrt", spectrum)[0]), running, inertia)[0]
@@ -132,19 +133,20 @@ def centre_domains(
     X: Matrices,
     running: Matrices,
     rates: Matrices,
-    weights: Matrices,
-    members: Matrices,
+    weights: Matrices = None,
+    members: Matrices = None,
 ) -> Outcome:
     """Move the running means towards their domains' in X (N, n, n), and whiten X by them."""
     groups = _Groups(ops, weights, members)
     mean, mean_back = _one_step_mean(groups, X)
     moved, moved_back = _geodesic(ops, ops.whiteners(running), mean, rates)
-    W, whitener_back = ops.function("invsqrt", ops.decompose(moved))
+    W, whitener_back = ops.function("invsqrt", ops.decompose(moved, is_symmetric=True))
     W = groups.spread_out(W)
     XW = ops.product(X, W)
 
     def pull_back(G: Matrices, _: bool) -> Sequence[Matrices]:
-        moved_grad = whitener_back(ops.symmetrize(groups.average(ops.product(XW, G)), 2))
+        W_grad, factor = groups.average_product(XW, G, like=moved)
+        moved_grad = whitener_back(ops.symmetrize(W_grad, 2 * factor))
         return [ops.add(ops.product(W, G, W), mean_back(moved_back(moved_grad)))]
 
     return Outcome(ops.product(W, XW), pull_back, moved)

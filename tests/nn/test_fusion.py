@@ -119,7 +119,7 @@ def test_the_domain_batch_norm(n_domains, route, monkeypatch):
     layer = DomainBatchNorm(7, n_domains, dtype=torch.float64)
     domains = [torch.arange(19) % min(count, n_domains) for count in (2, 3, 1)]
     steps = [(X, domain) for (X,), domain in zip(batches(), domains, strict=True)]
-    monkeypatch.setattr(layer, "_centre", None)
+    monkeypatch.setattr(layer, "_centre_and_track", None)
     plain = DomainBatchNorm(7, n_domains, dtype=torch.float64)
     for X, domain in [*steps, (steps[0][0], None)]:
         with backend("torch"):
