@@ -13,6 +13,7 @@ fit:
   manifold_lr: auto
   schedule: one_cycle
   weight_decay: 0.05
+  label_smoothing: auto
   batch_size: auto
   patience: 20
 trainer:

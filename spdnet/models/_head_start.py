@@ -23,6 +23,11 @@ _LABEL_SMOOTHING = 0.1
 _LEAST_GAIN = 0.03
 
 
+def smoothing_for(n_classes: int) -> float:
+    """Of labels. It asks for equal logits of all wrong classes, which is costly with many."""
+    return min(_LABEL_SMOOTHING, 0.5 / n_classes)
+
+
 def contrasts(y: Tensor, weights: Tensor) -> Tensor:
     """Rows ``(outputs, N)`` that give a class's offset from the mean, or a target's covariance."""
     if y.is_floating_point():
@@ -72,7 +77,8 @@ def fit_head(
     ]
     gains, losses = weights.new_tensor(fits).unbind(1)
     shares = units * gains * (-len(held) * losses).softmax(0)
-    shares *= calibrate(torch.tensordot(shares, outputs, 1), *trials, least=_LEAST_GAIN)[0]
+    blend = torch.tensordot(shares, outputs, 1)
+    shares *= calibrate(blend, *trials, smoothing_for(len(priors)), _LEAST_GAIN)[0]
     return torch.tensordot(shares, weight, 1), shares @ bias + priors
 
 

@@ -1,13 +1,14 @@
 """The non-linear path beside a network's linear head."""
 
 import math
+from numbers import Integral
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from spdnet._core.torch_private import is_transformed
-from spdnet.nn import Linear, check_sizes
+from spdnet.nn import Linear
 
 Hidden = int | Literal["auto"]
 # With fewer training trials, nothing beat a linear head.
@@ -68,7 +69,6 @@ def residual_path(
 ) -> Residual | None:
     if hidden == "auto":
         hidden = _UNITS * (n_trials is None or n_trials >= _MANY_TRIALS)
-    if hidden == 0:
-        return None
-    check_sizes(hidden=hidden)
-    return Residual(n_inputs, hidden, n_outputs)
+    if not isinstance(hidden, Integral) or hidden < 0:
+        raise ValueError(f"hidden must be auto or a number of units from 0 up, got {hidden}.")
+    return Residual(n_inputs, int(hidden), n_outputs) if hidden else None

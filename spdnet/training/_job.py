@@ -1,5 +1,6 @@
 """What the fit of one model is given: its data, and the ``fit`` and ``trainer`` settings."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -31,7 +32,7 @@ class FitSettings:
     manifold_lr: float | Literal["auto"] = bounded(0.001, 0)
     schedule: Literal["constant", "cosine", "one_cycle"] = "cosine"
     weight_decay: float = bounded(0.0, 0)
-    label_smoothing: float = bounded(0.1, 0, 1)
+    label_smoothing: float | Literal["auto"] = bounded(0.1, 0, 1)
     batch_size: int | Literal["auto"] = bounded(32, 1)
     domains_per_batch: int | None = bounded(5, 1)
     validation: float | Literal["auto"] = bounded("auto", 0, 1)
@@ -67,6 +68,7 @@ class Job:
         claim_folder: gives the folder for a checkpoint and the log, if there is one.
         after_start: is called with the model once its closed-form start is set, before any descent.
         is_pretrained: the model has its weights already, and gets no such start.
+        note: is told what the user should know of the fit.
     """
 
     record: Model
@@ -81,6 +83,7 @@ class Job:
     claim_folder: Callable[[], Path] | None = None
     after_start: Callable[[Any], None] | None = None
     is_pretrained: bool = False
+    note: Callable[[str], object] = logging.getLogger("spdnet").info
 
     def part(self, indices: np.ndarray) -> dict[str, Tensor]:
         is_whole = len(indices) == len(self.data["y"])
@@ -88,13 +91,15 @@ class Job:
 
     def resolved(self) -> "Job":
         """With a number for each rate and count that is "auto"."""
+        from spdnet.models import smoothing_for
+
         settings, n_trials = self.settings, len(self.data["y"])
         size = settings.batch_size
         if size == "auto":
             size = min(max(2 ** round(math.log2(n_trials / 16)), 32), 256)
         epochs = min(max(math.ceil(_STEPS / math.ceil(len(self.train) / size)), 15), 60)
         if self.is_pretrained:
-            lr, manifold_lr, epochs = 1e-3, 1e-3, min(epochs, 30)
+            lr, manifold_lr, epochs = 4e-3, 1e-3, min(epochs, 30)
         elif n_trials >= _MANY_TRIALS:
             lr, manifold_lr = 4e-3, 1e-3 if settings.warm_start else 1e-2
         elif settings.warm_start:
@@ -103,6 +108,7 @@ class Job:
         else:
             lr, manifold_lr = 1e-2, 1e-2
         rules: dict[str, Any] = {"lr": lr, "manifold_lr": manifold_lr, "batch_size": size}
+        rules["label_smoothing"] = smoothing_for(len(self.task.names))
         chosen = {key: value for key, value in rules.items() if getattr(settings, key) == "auto"}
         counts = {"max_epochs": epochs} if self.trainer["max_epochs"] == "auto" else {}
         return replace(

@@ -101,7 +101,7 @@ class Learner:
         return self.model(batch["X"])
 
     def _weighted_losses(self, outputs: Tensor, batch: Batch) -> Tensor:
-        smoothing = self.options.label_smoothing
+        smoothing = float(self.options.label_smoothing)
         return self.job.task.losses(outputs, batch["y"], smoothing) * batch["weight"]
 
     def mean_loss(self) -> Tensor:

@@ -1,8 +1,8 @@
 """The fit of a model on its own input: the closed-form start, then any gradient descent."""
 
 import copy
-import logging
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 # With any other trainer options, Lightning runs the loop.
 _ONE_PROCESS = {"devices": 1, "num_nodes": 1, "strategy": "auto", "precision": 32}
 _OWN_KEYS = ("max_epochs", "accelerator", "enable_progress_bar")
+# Steps that have proved useful go on for this share of their epochs, on the validation trials too.
+_LAST_SHARE = 0.25
 
 
 def fit_model(model: Any, job: Job) -> History:
@@ -41,13 +43,17 @@ def fit_model(model: Any, job: Job) -> History:
     _descend(learner)
     learner.batches.move_to(device)
     model.to(device)
+    everything = np.arange(len(job.data["y"]))
     if not _is_better(_validation_errors(learner), before):
-        logging.getLogger("spdnet").info(
-            "The gradient steps did not help on the validation trials, so the start is kept."
-        )
+        job.note("The gradient steps did not help on the validation trials, so the start is kept.")
         model.load_state_dict(start)
         if not job.is_pretrained:
-            _start(model, job, np.arange(len(job.data["y"])))
+            _start(model, job, everything)
+    elif _is_plain(job):  # a user's own trainer options would not apply to these steps
+        trainer = {**job.trainer, "max_epochs": math.ceil(_LAST_SHARE * learner.n_finished)}
+        Learner(
+            model, replace(job, train=everything, validation=everything[:0], trainer=trainer)
+        ).run()
     return learner.history
 
 
@@ -74,10 +80,13 @@ def _start(model: Any, job: Job, indices: np.ndarray) -> None:
         warm_start(model, X, y, domain=domain, shrinkage=settings.warm_shrinkage, **options)
 
 
-def _descend(learner: "Learner") -> None:
-    job = learner.job
+def _is_plain(job: Job) -> bool:
     options = {key: value for key, value in job.trainer.items() if key not in _OWN_KEYS}
-    if options == _ONE_PROCESS and job.claim_folder is None and not is_launched():
+    return options == _ONE_PROCESS and not is_launched()
+
+
+def _descend(learner: "Learner") -> None:
+    if _is_plain(learner.job) and learner.job.claim_folder is None:
         learner.run()
     else:
         from spdnet.training._descent import descend  # Lightning is slow to import

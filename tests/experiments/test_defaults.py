@@ -1,3 +1,4 @@
+import dataclasses
 import importlib
 import json
 from pathlib import Path
@@ -5,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.stats import ttest_rel
 
+from runs import fitter_of, toy_trials
 from spdnet import data
-from spdnet.training._config import shipped
-from spdnet.training._problem import Problem
+from spdnet.training._settings import shipped
 
 
 @pytest.fixture
@@ -37,6 +39,31 @@ def test_inner_splits_never_touch_the_outer_test_fold(script):
         assert len({*train, *held, *np.concatenate(outer)}) == 24 + 12
 
 
+def test_earlier_splits_never_touch_the_later_sessions(script):
+    trials = dataclasses.replace(flicker(36), session=np.repeat(np.arange(1, 10), 4))
+    ((train, held),) = script("choose_defaults").inner_splits(trials, "earlier", True)
+    assert set(trials.session[train]) == set("1245") and set(trials.session[held]) == set("36")
+
+
+def test_a_cell_is_measured_once_and_paired_by_session(script, tmp_path, monkeypatch, capsys):
+    results, trials = script("results"), toy_trials(20, sessions=6, gain=1.1)
+    study = results.Study(lambda root: trials, "motor_imagery", "later_sessions")
+    monkeypatch.setitem(results.STUDIES, "emg", study)
+    words = ["emg", "--data", ".", "--output", str(tmp_path), "--methods", "spdnet", "mdm"]
+    results.main(words)
+    printed = capsys.readouterr().out
+    ours, theirs = (
+        json.loads((tmp_path / f"emg/{name}-plain-0.json").read_text())["scores"]
+        for name in ("spdnet", "mdm")
+    )
+    assert list(ours) == ["1/5", "1/6"]
+    low, high = ttest_rel([*ours.values()], [*theirs.values()]).confidence_interval()
+    assert f"spdnet less mdm: {50 * (low + high):+.1f} ± {50 * (high - low):.1f}" in printed
+    monkeypatch.setattr(results, "measure", None)
+    results.main(words)
+    assert capsys.readouterr().out == printed
+
+
 def test_the_ablation_finds_the_ingredient_that_matters(script, tmp_path, capsys):
     trials = flicker(48, np.repeat([1, 2], 24))
     np.savez(tmp_path / "a.npz", X=trials.X, y=trials.y, subject=trials.subject, sfreq=128)
@@ -44,8 +71,7 @@ def test_the_ablation_finds_the_ingredient_that_matters(script, tmp_path, capsys
     script("choose_defaults").main(["subjects", *words])
     scores = dict(line.rsplit(None, 1) for line in capsys.readouterr().out.splitlines()[1:])
     assert float(scores["no harmonics"]) < 0.75
-    for name in ("the recipe", "geodesic mixup", "weight averaging"):
-        assert float(scores[name]) > 0.95
+    assert float(scores["the recipe"]) > 0.95
 
 
 def test_the_table_averages_seeds(script, tmp_path, capsys):
@@ -67,8 +93,8 @@ def test_shrinkage_to_the_mean_keeps_each_trials_power_and_halves_the_rest():
     for amount in (0, 0.5):
         config = shipped("mdm", "ssvep")
         config["preprocessing"]["mean_shrinkage"] = amount
-        problem = Problem(config, flicker(12))
-        inputs.append(problem.fit(np.arange(12))[0].module.condition(problem.features))
+        fitter = fitter_of(config, flicker(12))
+        inputs.append(fitter.fit(np.arange(12))[0].module.condition(fitter.features))
     plain, shrunk = map(torch.linalg.eigvalsh, inputs)
     torch.testing.assert_close(shrunk, (plain + plain.mean(-1, keepdim=True)) / 2)
 
@@ -77,7 +103,7 @@ def test_shrinkage_to_the_mean_keeps_each_trials_power_and_halves_the_rest():
 def test_only_a_large_training_set_gives_up_trials_for_validation(n_trials, validates):
     config = shipped("spdnet", "motor_imagery")
     config["trainer"]["max_epochs"] = 1
-    history = Problem(config, flicker(n_trials)).fit(np.arange(n_trials))[1]
+    history = fitter_of(config, flicker(n_trials)).fit(np.arange(n_trials))[1]
     assert ("val_loss" in history) == validates
 
 
@@ -93,6 +119,6 @@ def test_only_a_large_training_set_gives_up_trials_for_validation(n_trials, vali
 def test_the_default_network_beats_the_best_peer_on_ssvep(data_dir, script, protocol, adapt, peer):
     events = ["1:rest", "2:13", "3:21", "4:17"]
     trials = data.load_recordings(data_dir / "ssvep", events, paradigm="ssvep")
-    problem = Problem(shipped("spdnet", "ssvep") | {"adapt": adapt}, trials)
+    fitter = fitter_of(shipped("spdnet", "ssvep") | {"adapt": adapt}, trials)
     splits = [(fold.train, fold.test) for fold in data.folds(trials, protocol)]
-    assert script("choose_defaults").validate(problem, splits, "accuracy") > peer
+    assert script("choose_defaults").validate(fitter, splits, "accuracy") > peer

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import torch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import Ridge
 from torch import nn
 
 from spdnet import geometry, signal
@@ -148,3 +149,78 @@ def test_a_failure_is_explained_and_changes_nothing(n_outputs, factor, message):
     with pytest.raises(ValueError, match=message):
         warm_start(network, X, y)
     torch.testing.assert_close(network.state_dict(), state, atol=0, rtol=0)
+
+
+def flat_head(n_features, n_outputs, X, y, **options):
+    layer = nn.Linear(n_features, n_outputs).double()
+    warm_start(layer, X, y, **options)
+    return layer.requires_grad_(False)
+
+
+@pytest.mark.parametrize("n_trials", [8, 50])
+def test_continuous_targets_get_scikit_learns_weighted_ridge(n_trials):
+    X, y, weights = (torch.rand(n_trials, *shape).double() for shape in ([12], [2], []))
+    head = flat_head(12, 2, X, y, sample_weight=weights, shrinkage=0.5)
+    shares = (weights / weights.sum()).numpy()
+    variance = np.cov(X.numpy().T, aweights=shares, bias=True).trace() / 12
+    peer = Ridge(variance).fit(X.numpy(), y.numpy(), shares)
+    np.testing.assert_allclose(head.weight / 2, peer.coef_, atol=1e-10)
+
+
+def test_the_chosen_shrinkage_suits_the_data():
+    """Correlated noise hides the classes from a strong shrinkage; few trials mislead a weak one."""
+    y = torch.arange(1200) % 2
+    hidden = torch.randn(1200, 6).double() + 30 * torch.randn(1200, 1)
+    hidden[:, 0] += 4 * y
+    spread = torch.randn(1200, 60).double() + 0.5 * y[:, None]
+    for X, count, wrong in ((hidden, 200, 0.9), (spread, 64, 1e-4)):
+        scores = []
+        for amount in ("auto", wrong):
+            head = flat_head(X.shape[1], 2, X[:count], y[:count], shrinkage=amount)
+            scores.append((head(X[200:]).argmax(-1) == y[200:]).float().mean())
+        assert scores[0] > 0.88 > 0.8 > scores[1]
+
+
+def test_labels_that_only_follow_the_session_get_no_confidence():
+    groups = torch.arange(400) // 20
+    X = torch.randn(20, 100).double()[groups] + 0.1 * torch.randn(400, 100)
+    heads = [flat_head(100, 2, X, groups % 2, shrinkage="auto", groups=g) for g in (None, groups)]
+    sure, unsure = (head(X).softmax(-1).amax(-1).mean() for head in heads)
+    assert sure > 0.9 and unsure < sure - 0.05
+
+
+def test_a_few_sources_among_many_channels_are_emphasized():
+    y = torch.arange(600) % 2
+    X = torch.randn(600, 32, 100)
+    X[y == 0, 0] *= 1.45
+    X = signal.covariance(X)
+    scores = []
+    for amount in ("auto", 0.9):
+        network = SPDNet(32, 2, (32,))
+        warm_start(network, X[:60], y[:60], shrinkage=amount)
+        scores.append((network(X[60:]).argmax(-1) == y[60:]).float().mean())
+    assert 1 - scores[0] < 0.6 * (1 - scores[1])
+
+
+@pytest.mark.parametrize("y", [[0, 1], [0, 1, 1], [0, 1, 2, 2, 2, 2]])
+def test_classes_of_one_trial_are_no_obstacle(y):
+    y = torch.tensor(y)
+    X = 9 * torch.eye(3).double()[y] + 0.1 * torch.rand(len(y), 3)
+    weights = 1 / y.bincount()[y]
+    head = flat_head(3, int(y.max()) + 1, X, y, shrinkage="auto", sample_weight=weights)
+    assert torch.equal(head(X).argmax(-1), y)
+
+
+def test_a_large_set_is_sampled_and_keeps_its_rare_class():
+    y, layer, seen = (torch.arange(20_000) < 3).long(), nn.Linear(2, 2), []
+    layer.register_forward_hook(lambda layer, inputs, output: seen.append(inputs[0]))
+    warm_start(layer, torch.randn(20_000, 2) + 99 * y[:, None], y)
+    assert len(seen[0]) < 4200 and (seen[0][:, 0] > 50).sum() == 3
+
+
+def test_the_non_linear_path_adds_nothing_at_the_start():
+    (X, y), plain, wide = covariances(30), SPDNet(6, 3, (4,)), SPDNet(6, 3, (4,), hidden=9)
+    nn.init.normal_(wide.residual.outer.weight)
+    for network in (plain, wide):
+        warm_start(network, X, y)
+    torch.testing.assert_close(wide(X), plain(X))

@@ -1,9 +1,9 @@
 # @package _global_
-# A few spatial filters a band hold the response, whatever the number of channels.
+# The response lies in a few of a large cap's directions.
 # Steps that fit the training subjects closely do not carry over to new ones.
 model:
   hidden: 0
-  dims: [6]
+  dims: [24]
 fit:
   lr: 0.0001
   batch_size: 32
