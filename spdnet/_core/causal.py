@@ -11,6 +11,8 @@ from spdnet._core.matching import rate_ratio
 # A Butterworth low-pass guards the resampling. It delays by about two samples of the lower rate,
 # where a linear-phase one would by ten, and its response has died away after forty.
 _GUARD_ORDER, _GUARD_EDGE, _GUARD_SAMPLES = 10, 0.9, 40
+# Up to this many samples, one product with a kept matrix is quicker than a call of sosfilt.
+_SHORT_CHUNK = 64
 
 
 class ForwardFilter:
@@ -29,24 +31,27 @@ class ForwardFilter:
 
     def __init__(self, band: Sequence[float] | None, sfreq: float, new_sfreq: float) -> None:
         self.ratio = rate_ratio(sfreq, new_sfreq)
-        self._sections = None if band is None else _band_pass(band[0], band[1], sfreq)
+        self._design = None if band is None else (band[0], band[1], sfreq)
         self._keeps_offset = band is None or not band[0]
         self._offset: np.ndarray | None = None
         self._n_read = 0
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
-        from scipy.signal import sosfilt  # slow to import
-
         if not samples.shape[1]:
             return np.empty(samples.shape)
         if self._offset is None:
             self._offset = samples[:, :1].astype(np.float64)
-            n_sections = 0 if self._sections is None else len(self._sections)
-            self._state = np.zeros((n_sections, len(samples), 2))
+            n_sections = 0 if self._design is None else len(_band_pass(*self._design))
+            self._state = np.zeros((len(samples), 2 * n_sections))
             self._past = np.empty((len(samples), 0))
         signal = samples - self._offset
-        if self._sections is not None:
-            signal, self._state = sosfilt(self._sections, signal, zi=self._state)
+        if self._design is not None:
+            length, joined = signal.shape[1], np.hstack([signal, self._state])
+            if length <= _SHORT_CHUNK:
+                joined = joined @ _transition(*self._design, length)
+            else:
+                joined = _advance(_band_pass(*self._design), joined)
+            signal, self._state = joined[:, :length], joined[:, length:].copy()
         if self.ratio != 1:
             signal = self._resample(signal)
         return signal + self._offset if self._keeps_offset else signal
@@ -68,10 +73,26 @@ class ForwardFilter:
 
 @functools.lru_cache(maxsize=8)
 def _band_pass(low: float, high: float, sfreq: float) -> np.ndarray:
-    from scipy.signal import butter
+    from scipy.signal import butter  # slow to import
 
     edges, kind = ((low, high), "bandpass") if low else (high, "lowpass")
     return butter(4, edges, kind, output="sos", fs=sfreq)
+
+
+def _advance(sections: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    """Each row holds samples and then the filter's state: before the filter, and after it."""
+    from scipy.signal import sosfilt
+
+    signal, state = np.split(joined, [-2 * len(sections)], axis=1)
+    signal, state = sosfilt(sections, signal, zi=state.reshape(len(joined), -1, 2).swapaxes(0, 1))
+    return np.hstack([signal, *state])
+
+
+@functools.lru_cache(maxsize=_SHORT_CHUNK)
+def _transition(low: float, high: float, sfreq: float, length: int) -> np.ndarray:
+    """`_advance` is linear, and this is its matrix."""
+    sections = _band_pass(low, high, sfreq)
+    return _advance(sections, np.eye(length + 2 * len(sections)))
 
 
 @functools.lru_cache(maxsize=8)

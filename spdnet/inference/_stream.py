@@ -134,6 +134,7 @@ class Stream:
             decoder.task,
             decoder.scale,
             _factors(unit, recipe, decoder.recipe is not None),
+            not (recipe.band and recipe.band[0]),
             _domain(decoder, domain, adapt),
             confidence,
             reject or recipe.reject,

@@ -46,6 +46,7 @@ class Decider:
     Attributes:
         scale: the training trials' amplitude.
         factors: what the samples may need to be multiplied by. The first signal picks one.
+        has_offset: no high-pass has taken out the electrodes' offsets.
         swing: the most that a clean window's channel moves, in microvolts.
         forgetting: as in `online_rate`; None if the model is not to adapt.
         spacing: the least seconds between two windows that the model adapts to.
@@ -55,6 +56,7 @@ class Decider:
     task: Task
     scale: float
     factors: list[float]
+    has_offset: bool
     domain: str | None
     confidence: float
     swing: float | None
@@ -103,7 +105,7 @@ class Decider:
         """The features and the outputs; None for a flat window."""
         steps, outputs = self.module.preprocessing, None
         if self._shortcut is not None:
-            features = self._shortcut.features(torch.from_numpy(inner))
+            features = self._shortcut.features(torch.from_numpy(inner), self.has_offset)
             if self._is_flat(features[0].diagonal().tolist()):
                 return None
             outputs = self._shortcut.outputs(features.mul_(self.factors[0] ** 2))

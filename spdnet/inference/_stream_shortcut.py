@@ -26,7 +26,6 @@ class Shortcut:
         steps, size = module.preprocessing, frame.shape[-1]
         self._steps, self._frame, self._floor, self._head = steps, frame, floor, head
         self._gram, self._targets = frame.mT @ frame, module.targets
-        self._centred = frame.new_empty(steps.n_chans, (steps.n_times or 0) - 2 * steps.margin)
         self._power = float(module.unit) ** 2
         self._weights = vectorize(frame.new_ones(1, size, size))
         places = torch.arange(size * size).to(frame).view(1, size, size)
@@ -48,10 +47,12 @@ class Shortcut:
             frame = module.recentring._whitener(frame, index) @ frame
         return cls(module, frame, floor, head)
 
-    def features(self, window: Tensor) -> Tensor:
+    def features(self, window: Tensor, has_offset: bool) -> Tensor:
         """From float64 ``(channels, times)``, without a margin, to ``(1, channels, channels)``."""
-        centred = torch.sub(window, window.mean(1, keepdim=True), out=self._centred)
-        matrices = torch.mm(centred, centred.T).div_(window.shape[1])[None]
+        if has_offset:  # whose square would swamp the covariance
+            window = window - window.mean(1, keepdim=True)
+        sums, share = window.sum(1), 1 / window.shape[1]
+        matrices = torch.mm(window, window.T).addr_(sums, sums, beta=share, alpha=-(share**2))[None]
         return self._steps.balanced(matrices, is_covariance=True)
 
     @torch.inference_mode()

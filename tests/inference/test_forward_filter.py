@@ -30,6 +30,13 @@ def test_chunks_make_no_difference_so_no_sample_depends_on_a_later_one(band, rat
     np.testing.assert_allclose(parts, whole, atol=1e-10)
 
 
+def test_short_chunks_stay_accurate_where_the_poles_crowd_near_one():
+    whole, in_parts = (ForwardFilter((0.1, 30), 2048, 2048) for _ in range(2))
+    long = np.tile(NOISE, 10)
+    parts = np.hstack([in_parts(part) for part in np.split(long, 1000, axis=1)])
+    np.testing.assert_allclose(parts, whole(long), atol=1e-7)
+
+
 @pytest.mark.parametrize("rates", RATES[1:])
 def test_resampling_keeps_a_tone_and_delays_it_by_under_three_samples(rates):
     tone = np.sin(2 * np.pi * 10 * np.arange(3000) / rates[0])

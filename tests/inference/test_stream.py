@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import gc
 import tracemalloc
 
 import numpy as np
@@ -80,7 +81,7 @@ def test_real_recordings_in_ragged_chunks_give_the_offline_probabilities(kind, m
     ("model", "paradigm", "reading"),
     [
         ("mdm", "motor_imagery", {"resample": 100, "skip": 1.1}),
-        ("csp", "motor_imagery", {"band": None}),
+        ("tangent", "motor_imagery", {"band": None}),
         ("tangent", "p300", {"window": (-0.25, 0.5)}),
         ("tensor_cspnet", "motor_imagery", {"margin": 1}),
         ("tsmnet", "motor_imagery", {"margin": 0.25}),
@@ -145,7 +146,7 @@ def test_a_singular_window_is_left_to_the_general_path():
     data[1] = data[0]
     shortcut = Shortcut.of(decoder.module, None)
     for signal, is_sound in ((DATA, True), (data, False), (DATA * 1e160, False)):
-        outputs = shortcut.outputs(shortcut.features(torch.from_numpy(signal[:, :129])))
+        outputs = shortcut.outputs(shortcut.features(torch.from_numpy(signal[:, :129]), True))
         assert (outputs is not None) == is_sound
 
 
@@ -298,6 +299,7 @@ def test_memory_is_flat():
     def held_after(repeats):
         for chunk in chunks * repeats:
             stream.push(chunk)
+        gc.collect()  # which empties the interpreter's lists of freed objects
         return tracemalloc.get_traced_memory()[0]
 
     held_after(1)
