@@ -12,6 +12,7 @@ import hydra
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -57,6 +58,20 @@ def compose(verb: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """
     with _session(None), _plain_errors(verb, overrides):
         return _as_dict(_compose(verb, [quote(override) for override in overrides]))
+
+
+def data_options(overrides: Sequence[str]) -> dict[str, Any]:
+    """The values of a data config's keys, which may lack their prefix.
+
+    >>> data_options(["data=recordings", "sfreq=250", "data.events=[1:2,T2:é]"])
+    {'sfreq': 250, 'events': ['1:2', 'T2:é']}
+    """
+    own = (each.removeprefix("data.") for each in overrides if not each.startswith("data="))
+    with _plain_errors("train", ()):
+        parsed = OverridesParser.create().parse_overrides([quote(f"data.{each}") for each in own])
+    if several := [each.input_line for each in parsed if each.is_sweep_override()]:
+        raise ValueError(f"{several[0]} has several values. Write a list as [a,b].")
+    return {each.key_or_group.removeprefix("data."): each.value() for each in parsed}
 
 
 class _OwnConfigs(SearchPathPlugin):

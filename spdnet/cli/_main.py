@@ -1,6 +1,7 @@
 """From the command line to a verb or its help, and from any failure to one message."""
 
 import argparse
+import os
 import re
 import sys
 import textwrap
@@ -18,6 +19,18 @@ VERBS = {
     "export": "Write a saved model as ONNX or as a torch.export program.",
     "live": "Decode a Lab Streaming Layer stream as it comes, or replay a recording.",
 }
+# It has no config of its own, and so needs neither Hydra nor torch.
+_COMMANDS = {"inspect": "Show what would be read from your files, and a command to train.", **VERBS}
+_INSPECT_HELP = f"""\
+Usage: spdnet inspect PATH [PATH ...] [KEY=VALUE ...]
+
+{_COMMANDS["inspect"]}
+
+  spdnet inspect recordings/ sfreq=250
+
+PATH is a file, a folder, a pattern or a BIDS root. The keys are those of data=recordings, or of
+data=arrays for trials that are already cut, with or without "data." before them:
+"""
 _EXAMPLES = {
     "train": "spdnet train data=arrays data.path=trials.npz model=tangent output_dir=run",
     "evaluate": "spdnet evaluate --multirun model=mdm,csp,spdnet protocol=within_session",
@@ -38,13 +51,16 @@ def overview() -> str:
         [
             "Usage: spdnet COMMAND [KEY=VALUE ...]\n",
             "Learn on covariance (SPD) matrices of EEG.\n\nCommands:",
-            *(f"  {verb:<10}{purpose}" for verb, purpose in VERBS.items()),
+            *(f"  {verb:<10}{purpose}" for verb, purpose in _COMMANDS.items()),
             "\n`spdnet train` alone runs on simulated EEG. `spdnet COMMAND --help` lists the keys.",
         ]
     )
 
 
 def verb_help(verb: str) -> str:
+    if verb == "inspect":
+        keys = re.sub(r"(?s).*\npath:[^\n]*", "", config_text("data/recordings")).rstrip()
+        return _INSPECT_HELP + textwrap.indent(keys, "  ")
     fits = verb in ("train", "evaluate")
     parts = [f"Usage: spdnet {verb} [KEY=VALUE ...]", VERBS[verb], f"  {_EXAMPLES[verb]}", _FLAGS]
     if fits:
@@ -76,17 +92,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if verb in ("-h", "--help", "help", "--version"):
         say(f"spdnet {spdnet.__version__}" if verb == "--version" else overview())
         return 0
-    if verb not in VERBS:
+    if verb not in _COMMANDS:
         complain(
-            f"There is no command {verb}.{did_you_mean(verb, VERBS)} "
-            f"Choose one of {', '.join(VERBS)}."
+            f"There is no command {verb}.{did_you_mean(verb, _COMMANDS)} "
+            f"Choose one of {', '.join(_COMMANDS)}."
         )
         return _USAGE_ERROR
     if {"-h", "--help"} & {*rest}:
         say(verb_help(verb))
         return 0
     try:
-        options = _parse(rest)
+        options = _parse_paths(rest) if verb == "inspect" else _parse(rest)
     except argparse.ArgumentError as error:
         complain(f"{error} See spdnet {verb} --help.")
         return _USAGE_ERROR
@@ -95,9 +111,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         collect_rarely()
     try:
-        from spdnet.cli._hydra import launch
-
         with plain_warnings():
+            if verb == "inspect":
+                return _inspect(options.paths, options.overrides)
+            from spdnet.cli._hydra import launch
+
             return launch(verb, **vars(options))
     except KeyboardInterrupt as interruption:
         complain(f"Interrupted. {interruption}".strip())
@@ -105,6 +123,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         complain(explain(error))
         return 1
+
+
+def _inspect(paths: list[str], overrides: list[str]) -> int:
+    from spdnet.data import describe
+
+    options = {}
+    if overrides:
+        from spdnet.cli._hydra import data_options
+
+        options = data_options(overrides)
+    say("\n".join(describe(paths or options.pop("path"), **options)))
+    return 0
+
+
+def _parse_paths(words: list[str]) -> argparse.Namespace:
+    is_key = [bool(re.match(r"[a-z_.]+=", word)) and not os.path.lexists(word) for word in words]
+    overrides = [word for word, own in zip(words, is_key, strict=True) if own]
+    paths = [word for word in words if word not in overrides]
+    if flags := [word for word in paths if word.startswith("-") and not os.path.lexists(word)]:
+        raise argparse.ArgumentError(None, f"Unknown option {flags[0]}. Write KEY=VALUE.")
+    if bool(paths) == any(word.startswith(("path=", "data.path=")) for word in overrides):
+        raise argparse.ArgumentError(None, "Name the files once, as in spdnet inspect PATH.")
+    return argparse.Namespace(paths=paths, overrides=overrides, cfg=None)
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:

@@ -66,6 +66,10 @@ def test_a_wrong_option_is_named_and_nothing_is_written(words, cause, toy, tmp_p
         ("evaluate -m model=tangent,mdm model.metrik=riemann", "Did you mean model.metric?"),
         ("predict model=run", "Did you mean checkpoint?"),
         ("predict +imput=a.npz", "Did you mean input?"),
+        ("inspect", "spdnet inspect PATH"),
+        ("inspect gone.edf", "gone.edf"),
+        ("inspect a --all", "Unknown option --all"),
+        ("inspect a events=1,2", "[a,b]"),
         ("export ouput=a.onnx", "Did you mean output?"),
     ],
 )

@@ -12,11 +12,12 @@ WATCHED = """
 import sys
 from spdnet.cli import _main
 
-def say(text, say=_main.say):
+def first_say(text, say=_main.say):
     assert not {"torch", "hydra", "numpy"} & set(sys.modules)
+    _main.say = say
     say(text)
 
-_main.say = say
+_main.say = first_say
 assert _main.main() == 0
 print(*sys.modules)
 from sklearn.utils import fixes
@@ -36,6 +37,10 @@ def test_a_small_run_speaks_before_it_imports_and_imports_only_what_it_needs(toy
     assert modules_of("train", *toy, "model=mdm", "output_dir=run") & HEAVY == set()
     unwanted = {*HEAVY, "matplotlib", "spdnet.training"}
     assert modules_of("predict", "checkpoint=run", "input=toy.npz") & unwanted == set()
+
+
+def test_inspect_needs_no_torch(toy):
+    assert modules_of("inspect", "toy.npz") & {"torch", "hydra", "sklearn"} == set()
 
 
 @pytest.mark.parametrize("part", ["job", "hydra", "all"])

@@ -1,4 +1,5 @@
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from spdnet.cli._hydra import compose
 from spdnet.cli._keys import choices
 from spdnet.cli._main import VERBS
 from spdnet.training._settings import shipped
+from streams import recording, save_recording
 
 
 def test_the_default_run_learns_in_a_fresh_home_and_ends_with_its_report(tmp_path):
@@ -32,7 +34,7 @@ def test_the_default_run_learns_in_a_fresh_home_and_ends_with_its_report(tmp_pat
 def test_help_imports_neither_torch_nor_hydra():
     script = (
         "import sys; from spdnet.cli import main\n"
-        f"for words in [[], *([verb] for verb in {list(VERBS)})]: main([*words, '--help'])\n"
+        f"for verb in {['help', 'inspect', *VERBS]}: main([verb, '--help'])\n"
         "assert not {'torch', 'hydra', 'numpy'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
@@ -46,6 +48,16 @@ def test_cfg_job_prints_the_config_and_writes_nothing(verb, tmp_path):
     config = yaml.safe_load(succeed(verb, "--cfg", "job", "output_dir=here").out)
     assert config["output_dir"] == "here" and "hydra" not in config
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("words", [["a=b [1].npz"], ["data.path=a=b [1].npz", "window=[0,1]"]])
+def test_inspect_ends_with_a_command_that_trains(words, no_report):
+    save_recording("a=b [1].npz", *recording())
+    out = succeed("inspect", *words).out
+    assert all(fact in out for fact in ("128 Hz", "C3, Cz", "1 (12), 2 (12)"))
+    assert ("data.window=[0,1]" in out) == (len(words) == 2)
+    succeed(*shlex.split(out.splitlines()[-1])[1:], "model=tangent", "output_dir=run")
+    assert metrics("run")["classes"] == ["1", "2"]
 
 
 def test_every_model_has_a_config():
