@@ -1,8 +1,8 @@
 """Fine-tuning on a new subject's few labelled trials, against training on those trials alone.
 
-Each subject in turn is new. The network is pretrained on the others' earlier sessions, given the new
-subject's first trials of each class, and tested on that subject's later sessions, after adapting to
-each without labels. It writes table.csv, with the accuracy over all subjects.
+Each subject in turn is new. The network is pretrained on the others' earlier sessions, given the
+new subject's first trials of each class, and tested on that subject's later sessions, after
+adapting to each without labels. It writes table.csv, with the accuracy over all subjects.
 """
 
 from collections.abc import Sequence

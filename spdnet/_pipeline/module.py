@@ -82,7 +82,7 @@ class Pipeline(nn.Module):
 
     @property
     def whitener(self) -> Tensor:
-        """The inverse root of a new domain's mean."""
+        """W, for which Wᵀ M W is the identity at a new domain's mean M."""
         assert self.recentring is not None
         return self.recentring._whitener(self.recentring.reference_)
 
@@ -254,7 +254,7 @@ class Pipeline(nn.Module):
         known = self.recentring.domains_.tolist()
         whitener = self.recentring._whitener(X, known.index(domain) if domain in known else None)
         if self.gives_signals:
-            return product(whitener, X)
+            return product(whitener.mT, X)
         X, amount = symmetrize(congruence(X, whitener)), self.preprocessing.mean_shrinkage
         return shrink(X, amount) if amount else X
 
