@@ -101,6 +101,10 @@ def as_a_german_spreadsheet(rows):
     return "\r\n".join([*lines[:50], "\t" * 5, *lines[50:], ""]).encode("utf-16")
 
 
+def with_a_last_separator(rows):
+    return as_written([[*row, ""] for row in rows])
+
+
 @pytest.fixture
 def read(tmp_path):
     def load(content, events=(1, 2), **options):
@@ -116,7 +120,7 @@ def assert_whole(trials, n_chans, sfreq):
     assert_allclose(trials.X, [SIGNAL[i : i + length, :n_chans].T * 1e-6 for i in CUES])
 
 
-@pytest.mark.parametrize("saved", [as_written, as_a_german_spreadsheet])
+@pytest.mark.parametrize("saved", [as_written, as_a_german_spreadsheet, with_a_last_separator])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layout(layout, saved, read, tmp_path):
     rows, n_chans, sfreq = LAYOUTS[layout]
@@ -140,6 +144,12 @@ def test_emotiv_markers_without_values_come_from_their_own_file(read, tmp_path):
     text = "\n".join(["latency,duration,type,marker_value,key", *rows])
     (tmp_path / "a_intervalMarker.csv").write_text(text)
     assert_whole(read(as_written(emotiv(values=False))), 5, 256)
+
+
+@pytest.mark.parametrize("layout", ["mind monitor", "openvibe with late rows"])
+def test_the_time_need_not_come_first(read, layout):
+    rows, n_chans, sfreq = LAYOUTS[layout]
+    assert_whole(read(as_written([[*row[1:], row[0]] for row in rows()])), n_chans, sfreq)
 
 
 def test_any_table_of_a_boards_width_is_not_taken_for_the_board(read):

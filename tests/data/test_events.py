@@ -89,6 +89,14 @@ def test_projectors_are_applied_as_by_mne(make_raw, save, tmp_path, is_cut):
     assert "Did not apply" in " ".join(again.notes)
 
 
+@pytest.mark.parametrize(
+    "column", ["sample;label\n256;a\n1.024;b", "onset;label\n2,000;a\n8,000;b"]
+)
+def test_thousands_in_an_events_file(column, make_raw, save, tmp_path):
+    (tmp_path / "a_events.csv").write_text(column)
+    assert load_recordings(save(make_raw(), "a.edf"), ["a", "b"]).onset.tolist() == [2, 8]
+
+
 def test_a_window_after_a_stored_epoch_is_not_taken_from_the_next(make_raw, save):
     path = save(mne.Epochs(make_raw(), tmin=0, tmax=1, baseline=None), "a-epo.fif")
     with pytest.raises(ValueError, match="8 reaching beyond the stored epochs"):

@@ -82,7 +82,9 @@ def read_columns(
         codes = _begun(codes, columns.numbers(keys.index(device.marker_numbers), "marker"), notes)
     found, is_throughout = column_events(codes, sfreq, recipe, notes)
     if device.marker_times in keys and recipe.marker is None:
-        found = _dated(codes, columns, keys.index(device.marker_times), sfreq)
+        clock = next(i for i, key in enumerate(keys) if re.fullmatch(device.signature[0], key))
+        dates = columns.words(keys.index(device.marker_times))
+        found = _dated(codes, dates, columns.numbers(clock, names[clock]), sfreq)
     before = np.cumsum(sampled) - sampled
     onsets = found.onsets if sampled.all() else np.take(before, found.onsets, mode="clip")
     return recording.mark(found._replace(onsets=onsets), is_throughout, recipe=recipe)
@@ -159,9 +161,8 @@ def _begun(codes: np.ndarray, numbers: np.ndarray, notes: list[str]) -> np.ndarr
     return np.where(numbers < 0, "", codes)
 
 
-def _dated(codes: np.ndarray, columns: Columns, index: int, sfreq: float) -> Events:
-    """Each code of a cell at its own time, counted from that of its row, in the first column."""
-    clock, dates = columns.numbers(0, "time"), columns.words(index)
+def _dated(codes: np.ndarray, dates: np.ndarray, clock: np.ndarray, sfreq: float) -> Events:
+    """Each code of a cell at its own time, counted from that of its row."""
     events = []
     for row in np.flatnonzero(~np.isin(codes, _IDLE)):
         own = codes[row].split(":")
@@ -215,11 +216,15 @@ def _stated_rate(columns: Columns) -> float | None:
 
 def _named(columns: Columns, recipe: Recipe) -> tuple[list[str], Device | None]:
     """The names of the columns, and the device that wrote them, if it is known."""
-    width = columns.frame.shape[1]
+
+    def values(index: int) -> np.ndarray:
+        return columns.numbers(index, str(index + 1)) if columns.is_numeric(index) else np.zeros(2)
+
     if columns.names is None and recipe.ch_names is None and "OpenBCI" not in columns.preamble:
-        device = by_values(
-            width, lambda i: columns.numbers(i, "") if columns.is_numeric(i) else np.zeros(2)
-        )
+        width = columns.frame.shape[1]
+        device = by_values(width, values)
+        if device is None and (columns.words(width - 1) == "").all():  # a separator ends each line
+            device = by_values(width - 1, values)
         if device:
             return list(device.columns), device
     names = columns.names or _names_without_header(columns, recipe)

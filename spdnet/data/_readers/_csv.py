@@ -83,8 +83,11 @@ def split_columns(table: Table) -> Columns:
         raise ValueError("It holds no table of numbers with a sample in each row.")
 
     # Before the first sample there may be events, each on a row with its time and little else.
-    while start > 1 and len(head[start - 1]) >= width - 1 and _is_event(head[start - 1]):
-        start -= 1
+    first = start
+    while first > 1 and len(head[first - 1]) >= width - 1 and _is_event(head[first - 1]):
+        first -= 1
+    if sum(map(bool, head[first - 1])) >= typical and not _is_event(head[first - 1]):
+        start = first
     remarks = [text for number, text in table.comments.items() if number < table.numbers[start]]
     units = head[start - 1] if start > 1 and {*map(fold, head[start - 1])} <= _UNITS else []
     above = head[: start - bool(units)][-1:] or [
@@ -109,7 +112,7 @@ def _count_numbers(row: list[str], decimal: str) -> int:
 
 
 def _is_event(row: list[str]) -> bool:
-    is_stamped = re.fullmatch(r"\d[\d\s:./,TZ+-]*([AP]M)?", row[0], re.IGNORECASE) is not None
+    is_stamped = any(re.search(r"\d[:.,]\d|^\d+$", cell) for cell in row)
     return is_stamped and sum(map(bool, row)) <= max(2, len(row) / 3)
 
 

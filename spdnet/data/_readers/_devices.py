@@ -20,7 +20,8 @@ class Device(NamedTuple):
         markers: the columns that may hold the events; the first with any is used.
         unit: of the channels.
         columns: the names for a file without a header, which is known by its width and counters.
-        marker_times: a column with each event's time, which may differ from its row's.
+        marker_times: a column with each event's time, which may differ from its row's. That is
+            in the first column of the signature.
         marker_numbers: a column that counts the events, and is negative where one ends.
         advice: for a file whose rate is too low.
     """

@@ -1,10 +1,11 @@
 """Events from marker channels and from files beside a recording, and their classes."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,9 +56,10 @@ def _codes_in(cell: str) -> list[str]:
     bare = cell.strip("[]() ")
     if _SEVERAL_NUMBERS.fullmatch(bare):
         return re.findall(r"\d+(?:\.0+)?", bare)
-    separators = "[;|,]" if cell.startswith("[") and cell.endswith("]") else "[;|]"
-    parts = re.split(separators, bare if "," in separators else cell)
-    return [word for part in parts if (word := part.strip(" '\""))] or [cell]
+    is_list = cell.startswith("[") and cell.endswith("]")
+    parts = re.split("[;|,]", bare) if is_list else re.split("[;|]", cell)
+    words = [word for part in parts if (word := part.strip(" '\""))]
+    return words if len(words) > (not is_list) else [cell]
 
 
 def is_chatter(events: np.ndarray) -> np.ndarray:
@@ -143,7 +145,7 @@ def _named_events(lines: list[int], columns: dict[str, list[str]], sfreq: float)
     # As in mne-bids: where one trial_type has several values, each is an event, type/value.
     kinds = Counter(name for name, _ in set(zip(names, values, strict=False)))
     rows = [i for i, name in enumerate(names) if name]
-    onsets = [parse_number(columns[when][i], decimal) for i in rows]
+    onsets = _onsets([columns[when][i] for i in rows], decimal, when in _SAMPLES)
     if None in onsets:
         row = rows[onsets.index(None)]
         raise ValueError(
@@ -156,6 +158,20 @@ def _named_events(lines: list[int], columns: dict[str, list[str]], sfreq: float)
     ]
     lengths = [(parse_number(durations[i], decimal) or 0) * rate for i in rows]
     return as_events(np.array(onsets, dtype=float) * rate, full, lengths)
+
+
+def _onsets(cells: list[str], decimal: str, are_whole: bool) -> list[Any]:
+    """The mark in 1,100 groups thousands if only that makes whole samples, or a rising series."""
+    usual, other = (
+        [parse_number(c, mark) for c in cells] for mark in (decimal, ".,".strip(decimal))
+    )
+    if None in usual or None in other or any(re.search(r"[.,](?!\d{3}\b)", c) for c in cells):
+        return usual
+    a, b = np.array(usual, float), np.array(other, float)
+    is_grouped = (are_whole and (a % 1).any()) or (
+        (np.diff(a) < 0).any() and (np.diff(b) >= 0).all()
+    )
+    return other if is_grouped and not (b % 1).any() else usual
 
 
 def _code(cell: str, decimal: str) -> str:
@@ -173,4 +189,4 @@ def named_by(found: np.ndarray, wanted: str) -> np.ndarray:
 
 def _loose(name: str) -> str:
     name = re.sub(r"^(-?\d+\.\d+?)0+$", r"\1", name)  # 7.50 Hz is 7.5 Hz
-    return re.sub(r"[\s_]|(?<=[^\W\d])-", "", name.casefold())
+    return re.sub(r"[\s_]|(?<=[^\W\d])-", "", unicodedata.normalize("NFKC", name).casefold())
