@@ -149,7 +149,9 @@ def test_emotiv_markers_without_values_come_from_their_own_file(read, tmp_path):
 @pytest.mark.parametrize("layout", ["mind monitor", "openvibe with late rows"])
 def test_the_time_need_not_come_first(read, layout):
     rows, n_chans, sfreq = LAYOUTS[layout]
-    assert_whole(read(as_written([[*row[1:], row[0]] for row in rows()])), n_chans, sfreq)
+    width = len(rows()[0])
+    moved = [[*row[1:], *[""] * (width - len(row)), row[0]] for row in rows()]
+    assert_whole(read(as_written(moved)), n_chans, sfreq)
 
 
 def test_any_table_of_a_boards_width_is_not_taken_for_the_board(read):
