@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spdnet._pipeline.module import Pipeline
-from spdnet.linalg import congruence, symmetrize
+from spdnet.linalg import symmetrize
 from spdnet.signal import covariance
 
 # Directions with less of the variance hold only rounding, as after an average reference.
@@ -42,11 +42,12 @@ def find_sources(module: Pipeline, features: Tensor, contrasts: Tensor) -> tuple
     colour, whiten = _colouring(module, features)
     change = torch.zeros(len(whiten), len(whiten), dtype=torch.float64, requires_grad=True)
     rows, gradients = features.shape[-2], change.new_zeros(len(contrasts), *change.shape)
+    dtype = next(module.model.parameters(), features).dtype
     for X in features.split(_BLOCK):
         blocks = [colour @ change @ whiten] * (rows // len(colour))
         mixing = (torch.eye(rows) + torch.block_diag(*blocks)).to(X.dtype)
-        mixed = mixing @ X if module.preprocessing.keeps_signals else congruence(X, mixing.T)
-        totals = contrasts.double() @ module(mixed).double().sum(0) / len(features)
+        mixed = mixing @ X if module.preprocessing.keeps_signals else mixing @ X @ mixing.T
+        totals = contrasts.double() @ module(mixed.to(dtype)).double().sum(0) / len(features)
         for gradient, total in zip(gradients, totals, strict=True):
             gradient += torch.autograd.grad(total, change, retain_graph=True)[0]
     effects, vectors = torch.linalg.eigh(symmetrize(gradients))
