@@ -6,6 +6,7 @@ would refuse: an operator without an MPS kernel, float64, and tensors of two dev
 
 import contextlib
 import functools
+import itertools
 import traceback
 from importlib import resources
 from pathlib import Path
@@ -18,6 +19,7 @@ from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import spdnet
+from spdnet.linalg._matmul import _CoupledRoots
 
 MPS, CPU = torch.device("mps", 0), torch.device("cpu")
 _ANSWERS = {"device": MPS, "is_cpu": False, "is_mps": True}
@@ -70,6 +72,19 @@ def _mark(value):
     return value
 
 
+def _watched_at_first(function):
+    """For Newton–Schulz, which makes most of a run's calls, and the same ones every time."""
+    count = itertools.count()
+
+    def run(X, *args):
+        if not _is_marked(X) or next(count) < 3:
+            return function(X, *args)
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            return _mark(function(X, *args))
+
+    return run
+
+
 class Emulation(contextlib.ExitStack):
     """Within it, ``device="mps"`` works.
 
@@ -92,6 +107,9 @@ class Emulation(contextlib.ExitStack):
             "torch._C._len_torch_dispatch_stack": 0,
         }.items():
             self.enter_context(mock.patch(name, lambda *args, value=value, **kwargs: value))
+        self.enter_context(
+            mock.patch.object(_CoupledRoots, "forward", _watched_at_first(_CoupledRoots.forward))
+        )
         self.enter_context(_Operators(self))
         self.enter_context(_Functions(self))
         return self

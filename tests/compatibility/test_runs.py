@@ -9,6 +9,7 @@ import zipfile
 from importlib import resources
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from compatibility.cases import FIXTURES
@@ -35,8 +36,8 @@ def stored_runs(tmp_path, monkeypatch):
         archive.extractall()
 
 
-def assert_same_tables(folder, expected_folder):
-    for file in Path(expected_folder).glob("*.csv"):
+def assert_same_tables(folder, expected_folder, pattern="*.csv"):
+    for file in Path(expected_folder).glob(pattern):
         expected = pd.read_csv(file).drop(columns="seconds", errors="ignore")
         actual = pd.read_csv(Path(folder, file.name))[expected.columns]
         assert_frame_equal(actual, expected, rtol=0, atol=TOLERANCE, obj=file.name)
@@ -86,6 +87,15 @@ def test_a_command_that_omits_an_override_is_another_run(run):
 def assert_resumes(run):
     said = succeed(*command_of(run)).out
     assert ("Resuming" if run.startswith("train") else "Skipping 1 of") in said
+    if run == "train-tsmnet":
+        # The release took the sessions that it knew for new ones, so ask as it did.
+        decoder, X = spdnet.load(run), np.load(f"{run}/test_trials.npz")["X"]
+        stored = Path(f"resumed/{run}/predictions.csv")
+        expected = pd.read_csv(stored).filter(like="p_")
+        with pytest.warns(UserWarning, match="without a domain"):
+            np.testing.assert_allclose(decoder.predict_proba(X), expected, atol=TOLERANCE)
+        assert_same_tables(run, f"resumed/{run}", "history.csv")
+        return
     assert_same_tables(run, f"resumed/{run}")
     actual, expected = (
         json.loads(Path(folder, "metrics.json").read_text()) for folder in (run, f"resumed/{run}")
