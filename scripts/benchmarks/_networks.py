@@ -51,14 +51,19 @@ def peer_spdnet(sizes: Sequence[int], n_outputs: int, batch_norm: bool) -> nn.Se
 
 
 @torch.no_grad()
+def copy_bimaps(ours: nn.Module, theirs: nn.Module) -> None:
+    mine = [layer for layer in ours.modules() if isinstance(layer, BiMap)]
+    other = [layer for layer in theirs.modules() if isinstance(layer, peer.BiMap)]
+    for target, source in zip(mine, other, strict=True):
+        target.weight.copy_(source.weight.reshape(target.weight.shape))
+
+
+@torch.no_grad()
 def spdnets(sizes: Sequence[int], batch_norm: bool, batch: int = 32) -> Pair:
     """With the same weights, and checked to give the same logits."""
     ours = models.SPDNet(sizes[0], 2, dims=sizes[1:], batch_norm=batch_norm)
     theirs = peer_spdnet(sizes, 2, batch_norm)
-    mine = [layer for layer in ours.modules() if isinstance(layer, BiMap)]
-    other = [layer for layer in theirs if isinstance(layer, peer.BiMap)]
-    for target, source in zip(mine, other, strict=True):
-        target.weight.copy_(source.weight.reshape(target.weight.shape))
+    copy_bimaps(ours, theirs)
     ours.head.load_state_dict(theirs[-1].state_dict())
     X, y = make_covariances(batch, sizes[0], torch.float32)
     check_agreement(ours(X), theirs(X), 1e-3)
@@ -78,11 +83,11 @@ class _FromSignals(nn.Module):
         return self.network(self.covariance(windows(X, 250, 250)).transpose(1, 2))
 
 
-def tensor_cspnets() -> Pair:
-    X, y = make_trials(32 * 9, 22, 1000, torch.float32)
+def tensor_cspnets(batch: int = 32) -> Pair:
+    X, y = make_trials(batch * 9, 22, 1000, torch.float32)
     theirs = peer_models.TensorCSPNet(22, 2, n_patches=4, n_freqs=9)
-    name = "Tensor-CSPNet, 9 bands, 4 windows of 250 samples, batch 32"
-    return Pair(name, _FromSignals(), theirs, X.unflatten(0, (32, 9)), y[:32])
+    name = f"Tensor-CSPNet, 9 bands, 4 windows of 250 samples, batch {batch}"
+    return Pair(name, _FromSignals(), theirs, X.unflatten(0, (batch, 9)), y[:batch])
 
 
 def tsmnets(batch: int = 32) -> Pair:

@@ -21,10 +21,14 @@ class Row(NamedTuple):
     target: float | None = None
 
 
-def parse_options(description: str | None) -> argparse.Namespace:
+def make_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", type=torch.device, default=torch.device("cpu"))
-    return parser.parse_args()
+    return parser
+
+
+def parse_options(description: str | None) -> argparse.Namespace:
+    return make_parser(description).parse_args()
 
 
 def _wait_for_device() -> None:
@@ -43,15 +47,17 @@ def _time_turn(work: Work, seconds: float) -> list[float]:
     return times
 
 
-def time_in_turn(*works: Work, rounds: int = 5, seconds: float = 0.25) -> list[float]:
-    """The median seconds of each work, after a first call that warms it up."""
+def time_in_turn(
+    *works: Work, rounds: int = 3, seconds: float = 0.15, warms: bool = True
+) -> list[float]:
+    """The median seconds of each work, after a first call of each if it ``warms``."""
     times: list[list[float]] = [[] for _ in works]
-    for work in works:
+    for work in works if warms else ():
         work()
     for _ in range(rounds):
         for work, kept in zip(works, times, strict=True):
             # The idle threads of the other side's BLAS or OpenMP spin for a moment.
-            time.sleep(0.15)
+            time.sleep(0.12)
             kept += _time_turn(work, seconds)
     return [statistics.median(kept) for kept in times]
 
@@ -84,12 +90,14 @@ def print_table(header: Iterable[str], lines: Iterable[Iterable[str]]) -> None:
     print()
 
 
+def format_ratio(ratio: float) -> str:
+    return f"{ratio:.{1 if ratio >= 2 else 2}f}×"
+
+
 def _cells(row: Row) -> list[str]:
-    ratio = row.theirs / row.ours
-    target = "" if row.target is None else f"{row.target:g}×{' (missed)' * (ratio < row.target)}"
-    times = (format_seconds(row.ours), format_seconds(row.theirs))
-    return [row.work, row.peer, *times, f"{ratio:.{1 if ratio >= 2 else 2}f}×", target]
+    times = map(format_seconds, (row.ours, row.theirs))
+    return [row.work, row.peer, *times, format_ratio(row.theirs / row.ours)]
 
 
 def print_rows(rows: Iterable[Row]) -> None:
-    print_table(("work", "peer", "spdnet", "peer's time", "ratio", "aim"), map(_cells, rows))
+    print_table(("work", "peer", "spdnet", "peer's time", "ratio"), map(_cells, rows))

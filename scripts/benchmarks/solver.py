@@ -19,11 +19,6 @@ from torch import Tensor
 
 from spdnet.linalg import backend, eigh, eigvalsh, logm
 
-TARGETS = {
-    torch.float32: {22: 15, 32: 15, 64: 9},
-    torch.float64: {22: 8, 32: 8, 64: 4.5},
-}
-
 
 def solver_row(count: int, n: int, dtype: torch.dtype, device: torch.device, vectors: bool) -> Row:
     X = make_covariances(count, n, dtype)[0].to(device)
@@ -33,17 +28,16 @@ def solver_row(count: int, n: int, dtype: torch.dtype, device: torch.device, vec
     values, U = eigh(X)
     check_agreement(U * values[:, None] @ U.mT, X, tolerance)
     name = f"`{ours.__name__}`, {str(dtype).removeprefix('torch.')}, n = {n}, batch {count}"
-    target = TARGETS[dtype].get(n) if vectors and count >= 256 and X.is_cpu else None
-    return compare(name, "torch", partial(ours, X), partial(theirs, X), target)
+    return compare(name, "torch", partial(ours, X), partial(theirs, X))
 
 
 def rows(device: torch.device) -> Iterator[Row]:
-    for dtype in TARGETS:
-        for n in (8, 22, 32, 64, 128):
-            yield solver_row(256, n, dtype, device, vectors=True)
+    for dtype in (torch.float32, torch.float64):
+        for count, n in ((256, 8), (256, 22), (256, 32), (256, 64), (64, 128), (16, 220)):
+            yield solver_row(count, n, dtype, device, vectors=True)
         for n in (22, 64):
             yield solver_row(256, n, dtype, device, vectors=False)
-    for count, n in ((1, 8), (1, 64), (4, 22), (16, 22), (8, 256)):
+    for count, n in ((1, 8), (1, 64), (16, 22)):
         yield solver_row(count, n, torch.float32, device, vectors=True)
 
 

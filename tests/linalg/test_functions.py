@@ -2,10 +2,23 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from emulated_mps import Emulation
 from torch.autograd import forward_ad, gradcheck
+from torch.overrides import TorchFunctionMode
 
 from helpers import random_spd, relative_error, with_spectrum
-from spdnet.linalg import backend, eigvalsh, expm, invsqrtm, logm, newton_schulz, powm, sqrtm
+from spdnet.linalg import (
+    affine,
+    backend,
+    eigvalsh,
+    expm,
+    invsqrtm,
+    logm,
+    newton_schulz,
+    powm,
+    product,
+    sqrtm,
+)
 
 FUNCTIONS = {
     "logm": (logm, scipy.linalg.logm),
@@ -160,3 +173,20 @@ def test_newton_schulz_stores_no_iterates():
     assert count_saved(5) == count_saved(50) == 3
     with pytest.raises(ValueError, match="steps=0"):
         newton_schulz(X, 0)
+
+
+def test_autocast_on_an_apple_gpu_is_switched_off_for_products():
+    """torch's flag for any autocast leaves MPS out. The emulation cannot show the rounding."""
+    seen = []
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__ in ("matmul", "linear"):
+                seen.append(torch.is_autocast_enabled("mps"))
+            return function(*args, **(kwargs or {}))
+
+    with Emulation(), Watch(), torch.autocast("mps"):
+        A = torch.eye(3, device="mps")
+        for multiply in (torch.matmul, product, lambda A, B: affine(A, B, A[0])):
+            multiply(A, A)
+    assert seen == [True, False, False]
