@@ -12,6 +12,8 @@ from spdnet._core.torch_private import is_traced
 from spdnet.signal import covariance, filter_bank
 
 RECENTRING = ("none", "pooled", "domains")
+# The group delay in the middle of a Butterworth band, in seconds, times its width in Hz.
+_LAG_OF_ORDER_4 = 1 / (math.pi * math.sin(math.pi / 8))
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,14 @@ class Preprocessing:
         """Whether the result is just each whole trial's covariance."""
         return not (self.bands or self.margin or self.keeps_signals) and self.window_length == 1
 
+    @property
+    def _order(self) -> int:
+        """Of Butterworth bands: 4, or 2 if a forward pass would then lag by half the trial."""
+        if not (self.causal and self.bands and self.sfreq and self.n_times):
+            return 4
+        lag = _LAG_OF_ORDER_4 / min(high - low for low, high in self.bands)
+        return 2 if lag > (self.n_times - 2 * self.margin) / self.sfreq / 2 else 4
+
     def bands_and_windows(self) -> list[list[float]]:
         """The band and the stretch of time of each matrix; an unfiltered band counts as 0-1 Hz."""
         bands = self.bands if self.bands and not self.stack_bands else [[0.0, 1.0]]
@@ -98,7 +108,14 @@ class Preprocessing:
         after = 0 if self.causal else margin
         X = X[..., : X.shape[-1] - margin + after]
         if self.bands:
-            X = filter_bank(X, self.bands, self.sfreq or 0, design=self.design, causal=self.causal)
+            X = filter_bank(
+                X,
+                self.bands,
+                self.sfreq or 0,
+                design=self.design,
+                order=self._order,
+                causal=self.causal,
+            )
         wanted = self.margin * self.keeps_margin
         X = X[..., max(margin - wanted, 0) : X.shape[-1] - max(after - wanted, 0)]
         if after < wanted:  # the model's filters then meet what `filter_bank` would

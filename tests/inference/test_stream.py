@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import spdnet
 from fitted import covariances_of, fit_decoder, make_trials
 from runs import CHANNELS
 from spdnet.data import Trials, load_input, load_recordings
+from spdnet.inference import Preprocessing
 from spdnet.inference._stream_shortcut import Shortcut
 from streams import (
     SFREQ,
@@ -85,6 +87,7 @@ def test_real_recordings_in_ragged_chunks_give_the_offline_probabilities(kind, m
         ("tangent", "p300", {"window": (-0.25, 0.5)}),
         ("tensor_cspnet", "motor_imagery", {"margin": 1}),
         ("tsmnet", "motor_imagery", {"margin": 0.25}),
+        ("signal_spdnet", "motor_imagery", {"margin": 0.5}),
     ],
 )
 def test_every_kind_of_pipeline_streams_as_it_predicts(model, paradigm, reading, tmp_path):
@@ -110,6 +113,17 @@ def test_only_a_causal_pipeline_is_blind_to_what_follows_the_window(causal, keep
     trials = [cut(data, STIM, margin=0.5, causal=causal).X[1:2] for data in (DATA, changed)]
     first, second = (steps(torch.from_numpy(X)) for X in trials)
     assert first.shape[1:] == steps.shape and bool((first == second).all()) == causal
+
+
+@pytest.mark.parametrize(("band", "order"), [([12.75, 13.25], 2), ([11, 15], 4)])
+def test_a_causal_band_lags_by_at_most_half_the_trial(band, order):
+    steps = Preprocessing(6, SFREQ, 3 * SFREQ, SFREQ // 2, [band], keeps_signals=True, causal=True)
+    sections = signal.butter(order, band, "bandpass", fs=SFREQ, output="sos")
+    X = DATA[None, :, : 3 * SFREQ] - DATA[:, :1]
+    expected = signal.sosfilt(sections, X)[..., SFREQ // 2 : -SFREQ // 2]
+    assert_allclose(steps(torch.from_numpy(X)), expected, atol=1e-15)
+    lags = [signal.group_delay((own[:3], own[3:]), [13], fs=SFREQ)[1] for own in sections]
+    assert sum(lags) < SFREQ
 
 
 @pytest.mark.parametrize(
@@ -145,8 +159,8 @@ def test_a_singular_window_is_left_to_the_general_path():
     decoder, data = toy_decoder(preprocessing__shrinkage=0), DATA.copy()
     data[1] = data[0]
     shortcut = Shortcut.of(decoder.module, None)
-    for signal, is_sound in ((DATA, True), (data, False), (DATA * 1e160, False)):
-        outputs = shortcut.outputs(shortcut.features(torch.from_numpy(signal[:, :129]), True))
+    for samples, is_sound in ((DATA, True), (data, False), (DATA * 1e160, False)):
+        outputs = shortcut.outputs(shortcut.features(torch.from_numpy(samples[:, :129]), True))
         assert (outputs is not None) == is_sound
 
 
