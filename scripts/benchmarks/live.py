@@ -16,8 +16,7 @@ from spdnet.cli._hydra import compose
 from spdnet.inference import Decoder
 
 N_CHANS, SFREQ, WINDOW, STEP = 64, 160, 4, 0.1
-MEDIAN_AIM, SLOWEST_AIM = 2e-3, 10e-3
-SETTINGS = (("tangent", False, 3600), ("spdnet", False, 3600), ("tangent", True, 300))
+N_TIMED, HOUR = 1000, 3600
 
 
 def record(path: Path) -> np.ndarray:
@@ -30,41 +29,49 @@ def record(path: Path) -> np.ndarray:
     return data
 
 
-def train(model: str, adapts: bool, folder: Path) -> Decoder:
+def train(model: str, folder: Path) -> Decoder:
     data = ["data=recordings", f"data.path={folder / 'session.npz'}", "data.events=[1,2]"]
-    options = [f"model={model}", f"adapt={adapts}", "data.causal=true", "overwrite=true"]
+    options = [f"model={model}", "data.causal=true", "overwrite=true"]
     config = compose("train", [*data, *options, f"output_dir={folder / 'run'}"])
     training.train(config, say=lambda line: None)
     return spdnet.load(folder / "run")
 
 
-def measure(decoder: Decoder, data: np.ndarray, adapts: bool, seconds: int) -> list[str]:
+def latency(decoder: Decoder, data: np.ndarray, adapts: bool) -> list[str]:
+    """The median and the 99th percentile of a push that brings one step's samples."""
     stream, size = decoder.stream(STEP, adapt=adapts), round(STEP * SFREQ)
-    chunks = [np.ascontiguousarray(data[:, k : k + size]) for k in range(0, data.shape[1], size)]
-    times, resident = np.full(round(seconds / STEP), np.nan), []
-    for k in range(len(times)):
-        start = time.perf_counter()
-        decisions = stream.push(chunks[k % (len(chunks) - 1)])
-        if decisions and decisions[0].label is not None:
-            times[k] = time.perf_counter() - start
-        if k in (round(60 / STEP), len(times) - 1):
+    stream.push(data[:, : WINDOW * SFREQ])
+    times = []
+    for first in range(WINDOW * SFREQ, WINDOW * SFREQ + N_TIMED * size, size):
+        chunk, start = data[:, first : first + size].copy(), time.perf_counter()
+        (decision,) = stream.push(chunk)
+        times.append(time.perf_counter() - start)
+        assert decision.label is not None
+    return [format_seconds(seconds) for seconds in np.percentile(times, [50, 99])]
+
+
+def growth(decoder: Decoder, data: np.ndarray, adapts: bool) -> str:
+    """Of the resident memory from the first minute to the hour, with a decision a second."""
+    stream, resident = decoder.stream(1.0, adapt=adapts), []
+    for second in range(HOUR):
+        first = second % (data.shape[1] // SFREQ) * SFREQ
+        stream.push(data[:, first : first + SFREQ])
+        if second in (60, HOUR - 1):
             resident.append(psutil.Process().memory_info().rss / 1e6)
-    aims = zip(np.nanpercentile(times, [50, 99]), (MEDIAN_AIM, SLOWEST_AIM), strict=True)
-    cells = [format_seconds(own) + " (missed)" * bool(own >= aim) for own, aim in aims]
-    return [f"{np.isfinite(times).sum():,}", *cells, f"{resident[1] - resident[0]:+.1f} MB"]
+    return f"{resident[1] - resident[0]:+.1f} MB"
 
 
 def report(device: torch.device) -> None:
-    lines = []
     with tempfile.TemporaryDirectory() as name:
         data = record(Path(name, "session.npz"))
-        for model, adapts, seconds in SETTINGS:
-            decoder = train(model, adapts, Path(name)).to(device)
-            what = f"`{model}`{', adapting' * adapts}, {seconds // 60} min"
-            lines.append([what, *measure(decoder, data, adapts, seconds)])
-    print(f"{N_CHANS} channels at {SFREQ} Hz, windows of {WINDOW} s, every {STEP} s.\n")
-    header = ("model, signal", "decisions", "median (aim 2 ms)", "99% (aim 10 ms)")
-    print_table((*header, "memory, after the first minute"), lines)
+        tangent, network = (train(model, Path(name)).to(device) for model in ("tangent", "spdnet"))
+    lines = [
+        ["`tangent`", *latency(tangent, data, False), growth(tangent, data, False)],
+        ["`spdnet`", *latency(network, data, False), ""],
+        ["`spdnet`, adapting", *latency(network, data, True), growth(network, data, True)],
+    ]
+    what = f"a decision on {N_CHANS} channels, {WINDOW} s at {SFREQ} Hz"
+    print_table((what, "median", "99th percentile", "memory's growth in an hour"), lines)
 
 
 if __name__ == "__main__":

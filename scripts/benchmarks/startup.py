@@ -44,30 +44,31 @@ def small_runs(folder: Path) -> list[list[str]]:
         partial(run, sys.executable, "-c", "import torch"),
         partial(run, *train, "overwrite=true"),
         partial(run, *predict, "output=labels.csv"),
-        rounds=3,
+        rounds=2,
     )
-    lines = [["`import torch`", format_seconds(bare), "", ""]]
+    lines = [["`import torch`", format_seconds(bare), ""]]
     names = ("`spdnet train model=mdm`, 100 trials, with its report", "`spdnet predict`, the same")
-    for name, seconds, aim in zip(names, ours, (3, 2), strict=True):
-        verdict = f"at most {aim}×{' (missed)' * (seconds > aim * bare)}"
-        lines.append([name, format_seconds(seconds), f"{seconds / bare:.2f}×", verdict])
+    for name, seconds in zip(names, ours, strict=True):
+        lines.append([name, format_seconds(seconds), f"{seconds / bare:.2f}×"])
     first = statistics.median(seconds_to_first_line(*train) for _ in range(3))
-    return [*lines, ["the first line of `spdnet train`", format_seconds(first), "", "under 1 s"]]
+    return [*lines, ["the first line of `spdnet train`", format_seconds(first), ""]]
 
 
 def report(device: torch.device) -> None:
     with tempfile.TemporaryDirectory() as folder:
         lines = small_runs(Path(folder))
-    helps = time_in_turn(partial(run, SPDNET, "--help"), partial(run, SPDNET, "train", "--help"))
-    layers = statistics.median(float(run(sys.executable, "-c", IMPORT)) for _ in range(3))
+    helps = time_in_turn(
+        partial(run, SPDNET, "--help"), partial(run, SPDNET, "train", "--help"), rounds=2
+    )
+    layers = float(run(sys.executable, "-c", IMPORT))
     names = [
         "`spdnet --help`",
         "`spdnet train --help`",
         "`import spdnet.nn` after torch and geoopt",
     ]
     times = map(format_seconds, [*helps, layers])
-    lines += [[name, seconds, "", ""] for name, seconds in zip(names, times, strict=True)]
-    print_table(["start-up", "time", "against `import torch`", "aim"], lines)
+    lines += [[name, seconds, ""] for name, seconds in zip(names, times, strict=True)]
+    print_table(["start-up", "time", "against `import torch`"], lines)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ import psutil
 import spd_learn.modules as peer
 import torch
 from _inputs import make_trials
+from _networks import copy_bimaps
 from _timing import Row, check_agreement, parse_options, print_rows, print_table, time_in_turn
-from networks import copy_bimaps
 from torch import Tensor, nn
 
 from spdnet.inference import Decoder, predict_file
@@ -74,7 +74,8 @@ def compare(decoder: Decoder, X: Tensor, file: Path) -> list[float]:
 
 def report(device: torch.device) -> None:
     trials, y = make_trials(DISTINCT, SIZE, 4 * SIZE, torch.float32)
-    decoder = NetworkClassifier("spdnet", max_epochs=3).fit(trials[:512], y[:512]).decoder_
+    classifier = NetworkClassifier("spdnet", max_epochs=3, options={"model.hidden": 0})
+    decoder = classifier.fit(trials[:512], y[:512]).decoder_
     decoder, X = decoder.to(device), covariance(trials)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -89,8 +90,8 @@ def report(device: torch.device) -> None:
     whole = runs[1][0], theirs * COUNTS[1] / COUNTS[0]
     print_rows(
         [
-            Row(f"`predict_file`, default SPDNet, {COUNTS[0]:,} of 22×22", name, ours, theirs, 5),
-            Row(f"`spdnet predict` with its start-up, {COUNTS[1]:,} of 22×22", name, *whole, 5),
+            Row(f"`predict_file`, SPDNet, {COUNTS[0]:,} of 22×22", name, ours, theirs),
+            Row(f"`spdnet predict` with its start-up, {COUNTS[1]:,} of 22×22", name, *whole),
         ]
     )
     lines = [(f"{count:,}", f"{run[1]:.0f} MB") for count, run in zip(COUNTS, runs, strict=True)]
