@@ -9,7 +9,7 @@ window: auto           # [start,stop] in seconds after the event
 margin: auto           # seconds kept on both sides for later filters, then cropped
 step: auto             # seconds between windows along each event's stretch; null for one trial an event
 causal: false          # filter forward only, as a live system must
-targets: null          # columns or channels whose means over each window are continuous targets
+targets: null          # for regression: channels, or columns of NAME_events.tsv or participants.tsv
 channels: null         # names; null for all EEG channels
 exclude: null          # names to leave out
 resample: null         # Hz

@@ -81,6 +81,14 @@ def test_fieldtrip_columns_lengths_and_several_structs(tmp_path):
     assert_whole(read(path, variable="clean", window="auto"))
 
 
+def test_stored_epochs_without_labels_are_predicted_one_by_one(tmp_path):
+    recipe = read(write(tmp_path, "fieldtrip 7.mat")).recipe
+    save_matlab(tmp_path / "new.mat", layout_files.fieldtrip(trialinfo=np.empty((0, 0))), "7")
+    trials = load_input(tmp_path / "new.mat", recipe=recipe)
+    assert trials.y is None
+    assert_allclose(trials.X, EPOCHS * 1e-6)
+
+
 def test_a_matlab_object_beside_the_data_does_no_harm(tmp_path):
     def element(code, content):
         return struct.pack("<II", code, len(content)) + content + bytes(-len(content) % 8)

@@ -120,6 +120,19 @@ def test_continuous_targets_are_each_windows_mean(write, tmp_path):
     assert load_input(tmp_path, recipe=trials.recipe, ch_names=trials.ch_names).y is None
 
 
+def test_targets_of_events_and_of_participants(write, tmp_path):
+    write("sub-01/a.csv", 420), write("sub-02/a.csv", 220)
+    (tmp_path / "participants.tsv").write_text("participant_id\tAge\nsub-02\t61,7\nsub-01\t30,1")
+    trials = load_recordings(tmp_path, targets="age", window=(0, 1), **RAW)
+    assert trials.y.tolist() == pytest.approx([30.1] * 4 + [61.7] * 2)
+    assert len(set(trials.y)) == 2  # or a split could not tell that each subject has one target
+    rows = ["onset,label,rating", "0.5,go,4.5", "0.9,go,-2", "1.2,stop,9", "2,go,n/a"]
+    (tmp_path / "sub-01/a_events.csv").write_text("\n".join(rows))
+    trials = load_recordings(tmp_path / "sub-01", ["go"], targets="rating", window=(0, 1), **RAW)
+    assert trials.y.tolist() == [4.5, -2]
+    assert "1 without a target" in " ".join(trials.notes)
+
+
 def test_sliding_windows_for_prediction(make_raw, save):
     raw = make_raw()
     path = save(raw, "a_raw.fif")

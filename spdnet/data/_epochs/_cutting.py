@@ -36,6 +36,10 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
         onsets = onsets - round(recipe.delay * original)
     runs = _unbroken(recording, round(recipe.skip * original))
     kept = _find_usable(recording, recipe, runs, found, starts, stops, dropped)
+    if (targets := _targets(recording, found, starts, stops)) is not None:
+        is_known = np.isfinite(targets).all(1)
+        dropped["without a target"] += int((kept & ~is_known).sum())
+        kept &= is_known
     shape = (int(kept.sum()), len(data), last - first + 1 + 2 * margin)
     check_size(shape, 4, "The set of trials")
     # Without a high-pass, an electrode's offset would use up single precision.
@@ -49,14 +53,10 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
             places = np.round((exact[inside] - begin) * ratio).astype(int) - margin
             X[inside] = _take(signal, places, shape[-1])
 
-    y = None if found.labels is None else found.labels[kept]
-    if recording.targets is not None:
-        spans = zip(starts[kept], stops[kept], strict=True)
-        means = [np.nanmean(recording.targets[:, a : b + 1], axis=1) for a, b in spans]
-        y = np.reshape(means, (-1, len(recording.targets)))
+    y = found.labels if targets is None else targets
     trials = Trials(
         X,
-        y,
+        None if y is None else y[kept],
         sfreq=sfreq,
         ch_names=tuple(recording.ch_names),
         tmin=(first - margin) / sfreq,
@@ -70,6 +70,20 @@ def cut(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> tuple[Tr
         trials = trials[calm]
         kept[np.flatnonzero(kept)] = calm
     return trials, onsets[~kept] / original
+
+
+def _targets(
+    recording: Recording, found: Onsets, starts: np.ndarray, stops: np.ndarray
+) -> np.ndarray | None:
+    """Each trial's ``(N, k)``: its event's, or the mean of the values within its window."""
+    if recording.targets is None:
+        return None
+    if recording.has_targets_at_events:
+        assert found.events is not None
+        return np.take(recording.targets, found.events, axis=1, mode="clip").T
+    windows = (recording.targets[:, max(a, 0) : b + 1] for a, b in zip(starts, stops, strict=True))
+    means = [np.ma.masked_invalid(own.astype(float)).mean(1).filled(np.nan) for own in windows]
+    return np.reshape(means, (-1, len(recording.targets)))
 
 
 def _unbroken(recording: Recording, skip: int) -> list[tuple[int, int]]:
@@ -115,10 +129,6 @@ def _find_usable(
             "spanning a pause or missing values": ~whole,
         }
     faults["outlasting the stretch that has their label"] = stops > found.limits
-    if recording.targets is not None:
-        known = np.pad(np.isfinite(recording.targets).cumsum(1), ((0, 0), (1, 0)))
-        ends = (np.take(known, places, axis=1, mode="clip") for places in (starts, stops + 1))
-        faults["without a target"] = np.equal(*ends).any(0)
     faults |= {"overlapping a span marked bad": marked, "flat": np.array(flat, dtype=bool)}
     kept = np.ones(len(starts), dtype=bool)
     for cause, faulty in faults.items():

@@ -13,13 +13,14 @@ _PULSE_SECONDS = 0.25  # a marker held for less tells when something began, and 
 
 
 class Onsets(NamedTuple):
-    """Per trial: its time zero and the sample that it may not pass, both in samples."""
+    """Per trial, in samples: its time zero, the last sample that it may use, and its event."""
 
     zeros: np.ndarray
     limits: np.ndarray
     labels: np.ndarray | None = None
     stretches: np.ndarray | None = None
     epoch_starts: np.ndarray | None = None
+    events: np.ndarray | None = None
 
 
 def at_events(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> Onsets:
@@ -31,33 +32,33 @@ def at_events(recording: Recording, recipe: Recipe, dropped: Counter[str]) -> On
     if recipe.step is None:
         ends = zeros + recording.durations[chosen]
         limits = ends if recording.is_labelled_throughout else np.full(len(zeros), np.inf)
-        return Onsets(zeros, limits, labels, None, homes)
+        return Onsets(zeros, limits, labels, None, homes, recording.onsets[chosen])
     limits = _ends(recording)[chosen]
     room = np.minimum(limits, recording.data.shape[1] - 1) - zeros
-    counts = _count(room - round(recipe.window[1] * recording.sfreq), recipe.step, recording)
-    own = np.repeat(np.arange(len(zeros)), counts)
-    steps = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts, counts)
-    zeros = zeros[own] + steps * recipe.step * recording.sfreq
-    return Onsets(zeros, limits[own], labels[own], own, None if homes is None else homes[own])
+    own, lags = _steps(room - round(recipe.window[1] * recording.sfreq), recipe.step, recording)
+    zeros = zeros[own] + lags
+    homes = None if homes is None else homes[own]
+    return Onsets(zeros, limits[own], labels[own], own, homes, recording.onsets[chosen][own])
 
 
 def all_along(recording: Recording, recipe: Recipe) -> Onsets:
-    """Windows that slide from the first sample on, whatever the events."""
+    """Windows that slide from the first sample on, or from time 0 of each stored epoch."""
     assert recipe.window is not None and recipe.step is not None
     first, last = (round(edge * recording.sfreq) for edge in recipe.window)
-    (count,) = _count(
-        np.array([recording.data.shape[1] - 1 - last + first]), recipe.step, recording
-    )
-    return Onsets(np.arange(count) * recipe.step * recording.sfreq - first, np.full(count, np.inf))
+    whole = np.array([[0, -first, recording.data.shape[1] - 1]])
+    starts, zeros, ends = (whole if recording.epochs is None else recording.epochs).T
+    own, lags = _steps(ends - zeros - last, recipe.step, recording)
+    return Onsets(zeros[own] + lags, np.full(len(own), np.inf), epoch_starts=starts[own])
 
 
-def _count(room: np.ndarray, step: float, recording: Recording) -> np.ndarray:
-    """The windows that fit, given the samples to spare after the first, which is always tried."""
+def _steps(room: np.ndarray, step: float, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+    """Each window's stretch and lag, given the samples to spare after a stretch's first window."""
     if step * recording.sfreq < 0.999:
         raise ValueError(f"A step of {step:g} s is less than a sample at {recording.sfreq:g} Hz.")
     counts = 1 + np.maximum((room + 0.499) // (step * recording.sfreq), 0).astype(int)
     check_size((counts.sum(), len(recording.data)), 8, "The set of windows")
-    return counts
+    own = np.repeat(np.arange(len(counts)), counts)
+    return own, (np.arange(len(own)) - (np.cumsum(counts) - counts)[own]) * step * recording.sfreq
 
 
 def _chosen(

@@ -18,9 +18,9 @@ SIDE_FILE = re.compile(
     r"|_intervalMarker\.csv)",
     re.IGNORECASE,
 )
-_SECONDS = ("onset", "onsets", "onsetsec", "onsetseconds", "time", "times", "seconds")
+SECONDS = ("onset", "onsets", "onsetsec", "onsetseconds", "time", "times", "seconds")
 _SEVERAL_NUMBERS = re.compile(r"\d+(\.0+)?([:;|+&, ]+\d+(\.0+)?)+")
-_SAMPLES = ("sample", "samples", "sampleindex")
+SAMPLES = ("sample", "samples", "sampleindex")
 _NAMES = ("trialtype", "label", "class", "event", "marker", "description", "type", "value", "code")
 
 
@@ -73,20 +73,24 @@ def base_name(path: Path) -> str:
     return re.sub(r"[-_](raw|eeg|ieeg|meg|epo)$", "", stem, flags=re.IGNORECASE)
 
 
+def side_file(path: Path) -> Path | None:
+    """``NAME-eve.fif``, ``NAME_events.tsv`` or the like, if there is such a file."""
+    stems = {base_name(path).casefold(), path.stem.casefold()}
+    stems.add(re.sub(r"(\.(md|pm|bp|mc|fe))+$", "", path.stem.casefold()))  # EmotivPRO's contents
+    matches = filter(None, map(SIDE_FILE.fullmatch, sorted(f.name for f in path.parent.iterdir())))
+    return next((path.with_name(m[0]) for m in matches if m[1].casefold() in stems), None)
+
+
 def events_beside(
     path: Path, sfreq: float, first_sample: int, encoding: str | None, notes: list[str]
 ) -> Events | None:
-    """The events of ``NAME-eve.fif``, ``NAME_events.tsv`` and the like, if there is such a file."""
-    stems = {base_name(path).casefold(), path.stem.casefold()}
-    stems.add(re.sub(r"(\.(md|pm|bp|mc|fe))+$", "", path.stem.casefold()))  # EmotivPRO's contents
-    matches = filter(None, (SIDE_FILE.fullmatch(f.name) for f in sorted(path.parent.iterdir())))
-    match = next((match for match in matches if match[1].casefold() in stems), None)
-    if match is None:
+    if (file := side_file(path)) is None:
         return None
-    found = read_events(path.with_name(match[0]), sfreq, first_sample, encoding, notes)
-    if not len(found.onsets) and "interval" in match[2].lower():  # it is always written
+    found = read_events(file, sfreq, first_sample, encoding, notes)
+    ending = SIDE_FILE.sub(r"\2", file.name)
+    if not len(found.onsets) and "interval" in ending.lower():  # it is always written
         return None
-    notes.append(f"Events from the *{match[2]} beside each recording.")
+    notes.append(f"Events from the *{ending} beside each recording.")
     return found
 
 
@@ -123,7 +127,7 @@ def _table_events(table: Table, sfreq: float, first_sample: int) -> Events:
         pairs = zip(cells["type"], cells["markervalue"], strict=True)
         names = ["/".join(filter(None, (kind, _code(value, ".")))) for kind, value in pairs]
         return _named_events(lines, cells | {"onset": cells["latency"], "label": names}, sfreq)
-    if found := table.columns(_SECONDS + _SAMPLES, _NAMES):
+    if found := table.columns(SECONDS + SAMPLES, _NAMES):
         return _named_events(*found, sfreq)
     rows = list(table.rows())
     if all(len(row) in (3, 4) and row[0].isdigit() and row[-2].isdigit() for row in rows):
@@ -137,7 +141,7 @@ def _table_events(table: Table, sfreq: float, first_sample: int) -> Events:
 
 
 def _named_events(lines: list[int], columns: dict[str, list[str]], sfreq: float) -> Events:
-    when = next(name for name in _SECONDS + _SAMPLES if name in columns)
+    when = next(name for name in SECONDS + SAMPLES if name in columns)
     decimal = decimal_mark(columns[when] + columns.get("duration", []))
     choices = ([_code(cell, decimal) for cell in columns[key]] for key in _NAMES if key in columns)
     names = next(filter(any, choices), [])
@@ -145,19 +149,28 @@ def _named_events(lines: list[int], columns: dict[str, list[str]], sfreq: float)
     # As in mne-bids: where one trial_type has several values, each is an event, type/value.
     kinds = Counter(name for name, _ in set(zip(names, values, strict=False)))
     rows = [i for i, name in enumerate(names) if name]
-    onsets = _onsets([columns[when][i] for i in rows], decimal, when in _SAMPLES)
+    every = event_onsets(columns, sfreq)
+    onsets = [every[i] for i in rows]
     if None in onsets:
         row = rows[onsets.index(None)]
         raise ValueError(
             f"The onset {columns[when][row]!r} on line {lines[row]} is not a number. Correct it."
         )
     durations = columns.get("duration", [""] * len(lines))
-    rate = sfreq if when in _SECONDS else 1
+    rate = sfreq if when in SECONDS else 1
     full = [
         f"{names[i]}/{values[i]}" if kinds[names[i]] > 1 and values[i] else names[i] for i in rows
     ]
     lengths = [(parse_number(durations[i], decimal) or 0) * rate for i in rows]
-    return as_events(np.array(onsets, dtype=float) * rate, full, lengths)
+    return as_events(onsets, full, lengths)
+
+
+def event_onsets(columns: dict[str, list[str]], sfreq: float) -> list[float | None]:
+    """In samples, for each row of a table of events; None where it has no number."""
+    when = next(name for name in SECONDS + SAMPLES if name in columns)
+    decimal = decimal_mark(columns[when] + columns.get("duration", []))
+    rate = sfreq if when in SECONDS else 1
+    return [x and x * rate for x in _onsets(columns[when], decimal, when in SAMPLES)]
 
 
 def _onsets(cells: list[str], decimal: str, are_whole: bool) -> list[Any]:
@@ -165,9 +178,11 @@ def _onsets(cells: list[str], decimal: str, are_whole: bool) -> list[Any]:
     usual, other = (
         [parse_number(c, mark) for c in cells] for mark in (decimal, ".,".strip(decimal))
     )
-    if None in usual or None in other or any(re.search(r"[.,](?!\d{3}\b)", c) for c in cells):
+    if [x is None for x in usual] != [x is None for x in other] or any(
+        re.search(r"[.,](?!\d{3}\b)", c) for c in cells
+    ):
         return usual
-    a, b = np.array(usual, float), np.array(other, float)
+    a, b = (np.array([x for x in own if x is not None]) for own in (usual, other))
     is_grouped = (are_whole and (a % 1).any()) or (
         (np.diff(a) < 0).any() and (np.diff(b) >= 0).all()
     )

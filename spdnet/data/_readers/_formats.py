@@ -1,5 +1,6 @@
 """Which reader takes which source. Each is imported on first use: its library is slow to load."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from spdnet.data._readers._paths import (
     has_suffix,
 )
 from spdnet.data._readers._recording import Recording
+from spdnet.data._readers._targets import tabled_targets
 from spdnet.data._readers._variables import ARRAY_SUFFIXES
 from spdnet.data._recipe import Recipe
 
@@ -27,6 +29,9 @@ def read_recording(
 ) -> Recording:
     """``assumed_sfreq`` serves only a file that gives no hint of its own rate."""
     with naming(path):
+        if recipe.targets and (targets := tabled_targets(path, recipe, notes)):
+            plain = dataclasses.replace(recipe, targets=None)
+            return targets.attach(read_recording(path, plain, notes, assumed_sfreq))
         if has_suffix(path, MNE_SUFFIXES):
             from spdnet.data._readers._mne import read_with_mne
 

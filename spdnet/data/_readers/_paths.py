@@ -247,17 +247,17 @@ def _spelled(tokens: Iterable[tuple[str, str] | None]) -> str:
 
 def keep_subjects(found: Sequence[str], wanted: Sequence[str] | None) -> list[bool]:
     """A mask of the wanted subjects, where 1, 01 and S001 are the same."""
-    keys = {_short(name): name for name in wanted or ()}
-    missing = [name for key, name in keys.items() if key not in map(_short, found)]
+    keys = {subject_key(name): name for name in wanted or ()}
+    missing = [name for key, name in keys.items() if key not in map(subject_key, found)]
     if missing:
         raise ValueError(
             f"There is no subject {listing(missing)}. "
             f"Found: {listing(sorted(set(found), key=natural_key), 20)}."
         )
-    return [not keys or _short(name) in keys for name in found]
+    return [not keys or subject_key(name) in keys for name in found]
 
 
-def _short(name: str) -> str:
+def subject_key(name: str) -> str:
     token = _token(_SUBJECT, [name])
     return (token[1] if token else _plain(name)).casefold()
 

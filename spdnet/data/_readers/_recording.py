@@ -60,6 +60,7 @@ class Recording:
     durations: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     is_labelled_throughout: bool = False
     targets: np.ndarray | None = None
+    has_targets_at_events: bool = False
     is_projected: bool = False
     format: str = ""
 
