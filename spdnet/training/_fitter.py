@@ -88,10 +88,12 @@ class Fitter:
         indices: np.ndarray,
         claim_folder: Callable[[], Path] | None = None,
         on_start: Callable[[Decoder], object] | None = None,
+        note: Callable[[str], object] = Job.note,
     ) -> tuple[Decoder, History]:
         """Fit every step on those trials alone.
 
         ``claim_folder`` is for the checkpoint. ``on_start`` gets a copy from before any descent.
+        ``note`` is told what the user should know of the fit.
         """
         settings = self.settings
         if self.sample_weight is not None:
@@ -119,10 +121,8 @@ class Fitter:
                     on_start(self._finished(copy.deepcopy(decoder), rows))
 
             options = settings.fit, self.trainer, settings.seed, self.descends, claim_folder
-            job = Job(self.record, self.task, data, train, validation, *options)
-            job = dataclasses.replace(
-                job, after_start=after_start, is_pretrained=self.is_pretrained
-            )
+            hooks = after_start, self.is_pretrained, note
+            job = Job(self.record, self.task, data, train, validation, *options, *hooks)
             with nullcontext() if self.record.is_network else self._blaming_options():
                 history = fit_model(model, job)
         return self._finished(decoder, rows), history

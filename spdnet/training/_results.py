@@ -1,6 +1,7 @@
 """What a run found: each fold's outcome, and the files that hold them."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -87,7 +88,7 @@ class Result:
         for part, words in _PARTS.items():
             if (value := self.metrics.get(part, {}).get(score)) is not None:
                 lines.append(f"  {words}, {score} is {value:.3f}.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"  {note}" for note in self.metrics.get("notes", ()))])
 
 
 def write_rows(folder: Path, outcomes: Sequence[Outcome]) -> None:
@@ -112,7 +113,11 @@ def conclude(
     logits = np.concatenate([outcome.logits for outcome in outcomes])
     true, subjects, adapts = labels_of(trials)[test], trials.subject[test], fitter.settings.adapt
     setting = f"{protocol}, adapt={str(adapts).lower()}"
-    about: Any = {"summary": summary, "config": config, "task": task.name}
+    counts = Counter(row["note"] for row in rows if "note" in row)
+    notes = [
+        f"{note} (In {k} of {len(rows)} folds.)" if rows[1:] else note for note, k in counts.items()
+    ]
+    about: Any = {"summary": [*summary, *notes], "config": config, "task": task.name}
     run = Run(fitter.name, rows, true, task.decide(logits), test, subjects, setting, **about)
     metrics = {
         **{name: run.mean(name) for name in task.scores},
@@ -128,6 +133,7 @@ def conclude(
         "classes" if task.has_classes else "targets": task.names.tolist(),
         "task": task.name,
         "device": str(fitter.device),
+        "notes": notes,
     }
     for part in _PARTS:
         if any(f"{part}_{run.main_score}" in row for row in rows):

@@ -141,9 +141,10 @@ def _summary(fitter: Fitter, folds: list[Fold], say: Say) -> list[str]:
 def _run_fold(
     fitter: Fitter, fold: Fold, claim_folder: Callable[[], Path] | None = None
 ) -> tuple[Outcome, _Fitted]:
-    began, starts = time.perf_counter(), list[Decoder]()
-    decoder, history = fitter.fit(fold.train, claim_folder, starts.append)
+    began, starts, notes = time.perf_counter(), list[Decoder](), list[str]()
+    decoder, history = fitter.fit(fold.train, claim_folder, starts.append, notes.append)
     outcome = Outcome.of(fitter, fold, decoder, next(iter(starts), None), began)
+    outcome.row.update({"note": " ".join(notes)} if notes else {})
     return outcome, (decoder, history, fold)
 
 

@@ -37,7 +37,7 @@ def simulated():
 def test_every_model_learns_the_simulation(model, simulated):
     config = shipped(model, "motor_imagery")
     config["trainer"]["max_epochs"] = 4
-    if model.endswith("cspnet"):  # a third of the electrodes, as in their papers, for speed
+    if model.endswith(("cspnet", "eegspdnet", "green", "_spdnet")):  # fewer electrodes, for speed
         simulated = with_signals(simulated, simulated.X[:, ::3], ch_names=None)
     # Guessing gets 65 of 100 trials right less than once in 500 times.
     assert held_out(config, simulated, 1 / 3)[2]["accuracy"] >= 0.65
