@@ -38,13 +38,18 @@ def unit_gains(power: Tensor) -> Tensor:
 
 
 def warn_if_drowned(X: Tensor, ridge: Tensor) -> None:
-    """Warn if ridges ``(..., 1, 1)`` dwarf several channels in every one of the matrices X."""
+    """Warn if ridges ``(..., 1, 1)`` dwarf a weaker kind of channel in all the matrices X."""
     if not (X.is_cpu and can_read(X) and X.numel()):
         return
     # NumPy is several times faster for a single trial, as in online decoding.
     power = X.numpy(force=True).diagonal(axis1=-2, axis2=-1)
     drowned = (power > 0) & (_SAME_KIND * power < ridge.numpy(force=True)[..., 0])
-    if (count := drowned.reshape(-1, X.shape[-1]).all(0).sum()) > 1:
+    drowned = drowned.reshape(-1, X.shape[-1]).all(0)
+    if drowned.sum() < 2:
+        return
+    # Rows that fade with no gap, as those of an average response do, are in no other unit.
+    typical = X.detach().diagonal(dim1=-2, dim2=-1).reshape(-1, X.shape[-1]).median(0).values
+    if (count := (drowned & (unit_gains(typical) > 1).numpy()).sum()) > 1:
         warnings.warn(
             f"Shrinkage erases {count} channels, whose variance is under a hundredth of what it "
             'adds. If they are in a smaller unit, bring all to one scale first, or use the "sch" '

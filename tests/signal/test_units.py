@@ -45,3 +45,4 @@ def test_shrinkage_that_erases_a_smaller_unit_says_so():
         erase(X)
         with pytest.warns(UserWarning, match="erases 3 channels.*unit"):
             erase(mixed)
+    shrink(torch.logspace(0, -7, 8).diag(), 0.01)
