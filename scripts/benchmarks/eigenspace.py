@@ -43,16 +43,16 @@ def ajd_row(device: torch.device, dtype: torch.dtype) -> Row:
     ours, theirs = partial(ajd, X.to(device, dtype)), partial(ten_sweeps, X.numpy())
     check_agreement(off_diagonal_share(ours()[1]), off_diagonal_share(torch.tensor(theirs())), 1e-2)
     work = f"`ajd` to convergence, {len(X)} {source} matrices"
-    return compare(work, "ten sweeps of pyRiemann's `rjd`", ours, theirs, 20)
+    return compare(work, "ten sweeps of pyRiemann's `rjd`", ours, theirs)
 
 
 def mdm_rows(X: Tensor, y: Tensor) -> Iterator[Row]:
     diagonal, full = (model.fit(X[:TRAINING], y[:TRAINING]) for model in (DiagonalMDM(), MDM()))
     check_agreement(diagonal.transform(X), full.transform(X), 1e-3)
-    for count, target in ((1, None), (45, None), (TRIALS, 4)):
+    for count in (1, 45, TRIALS):
         work = f"`DiagonalMDM.predict`, {str(X.dtype).removeprefix('torch.')}, batch {count}"
         ours, theirs = (partial(model.predict, X[:count]) for model in (diagonal, full))
-        yield compare(work, "spdnet's `MDM`", ours, theirs, target)
+        yield compare(work, "spdnet's `MDM`", ours, theirs)
 
 
 def quantizer_row(X: Tensor) -> Row:
@@ -63,7 +63,7 @@ def quantizer_row(X: Tensor) -> Row:
     check_agreement(ours.predict(X), theirs.predict(arrays), 0.05)
     work = f"`Quantizer(4).predict`, batch {len(X)}"
     works = partial(ours.predict, X), partial(theirs.predict, arrays)
-    return compare(work, "pyRiemann's `Kmeans`", *works, 20)
+    return compare(work, "pyRiemann's `Kmeans`", *works)
 
 
 def equation_7(weights: np.ndarray, values: np.ndarray, atoms: np.ndarray) -> tuple:
@@ -88,7 +88,7 @@ def coder_row(X: Tensor, n_atoms: int) -> Row:
     if excess > (1e-6 if X.dtype == torch.float64 else 1e-3):
         raise AssertionError(f"The coder's objective is {excess:.1e} above SciPy's.")
     work = f"`AtomCoder({n_atoms}).transform`, batch {len(X)}"
-    return compare(work, "SciPy's L-BFGS-B", partial(coder.transform, X), theirs, 20)
+    return compare(work, "SciPy's L-BFGS-B", partial(coder.transform, X), theirs)
 
 
 def rows(device: torch.device) -> Iterator[Row]:

@@ -21,7 +21,6 @@ from pyriemann.geometry.mean import gmean
 from spdnet import classical, geometry, signal
 
 TRIALS, CHANNELS, TIMES = 288, 22, 500
-TARGET = 5
 # pyRiemann's own tolerances leave errors of 1e-2 (Tyler) and 1e-4 (log-det).
 CONVERGED = 1e-6
 
@@ -38,19 +37,12 @@ class Race:
         narrow = torch.complex64 if np.iscomplexobj(X) else torch.float32
         return torch.from_numpy(X).to(self.device, narrow if self.device.type == "mps" else None)
 
-    def __call__(
-        self,
-        work: str,
-        X: np.ndarray,
-        ours: Callable,
-        theirs: Callable,
-        target: int | None = TARGET,
-    ) -> Row:
+    def __call__(self, work: str, X: np.ndarray, ours: Callable, theirs: Callable) -> Row:
         works = partial(ours, self.place(X)), partial(theirs, X)
         results = (torch.as_tensor(each()).cpu().cdouble() for each in works)
         tolerance = 1e-2 if self.device.type == "mps" else 1e-5
         check_agreement(*map(torch.view_as_real, results), tolerance)
-        return compare(work, "pyRiemann", *works, target)
+        return compare(work, "pyRiemann", *works)
 
 
 def tyler(trials: np.ndarray) -> np.ndarray:
@@ -58,16 +50,16 @@ def tyler(trials: np.ndarray) -> np.ndarray:
 
 
 def estimator_rows(race: Race, X: np.ndarray) -> Iterator[Row]:
-    """These have no aim: on both sides they cost matrix products and Fourier transforms."""
+    """On both sides these cost matrix products and Fourier transforms."""
     for name in ("corr", "sch"):
         works = (partial(each, estimator=name) for each in (signal.covariance, covariances))
-        yield race(f'`covariance(X, "{name}")`, {len(X)} trials', X, *works, target=None)
+        yield race(f'`covariance(X, "{name}")`, {len(X)} trials', X, *works)
     X, ours = X[:72], partial(signal.covariance, estimator="tyl")
-    yield race(f'`covariance(X, "tyl")`, {len(X)} trials', X, ours, tyler, None)
+    yield race(f'`covariance(X, "tyl")`, {len(X)} trials', X, ours, tyler)
     for name in ("CrossSpectra", "Coherences"):
         ours, theirs = (getattr(each, name)(64).transform for each in (classical, estimation))
         work = f"`{name}(64)`, {len(X)} trials"
-        yield race(work, X, ours, lambda X, theirs=theirs: np.moveaxis(theirs(X), -1, 1), None)
+        yield race(work, X, ours, lambda X, theirs=theirs: np.moveaxis(theirs(X), -1, 1))
 
 
 def metric_rows(race: Race, X: np.ndarray, metric: str) -> Iterator[Row]:
