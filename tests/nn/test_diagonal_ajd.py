@@ -86,10 +86,29 @@ def test_the_network_learns_and_its_copies_stay_orthogonal():
         assert not torch.equal(U, model.diagonal.weight)
 
 
+def test_further_bases_learn_what_lies_off_the_common_diagonal():
+    """The first basis is held on the channels, and only a correlation follows the class."""
+    y, X = torch.arange(120) % 2, torch.eye(3).repeat(120, 2, 1, 1)
+    X[:, 1, 0, 1] = X[:, 1, 1, 0] = 0.6 * y - 0.3
+    spread = (0.3 * torch.randn(120, 2, 3, 1)).exp()
+    X = spread * X * spread.mT
+    scores = []
+    for n_bases in (1, "auto"):
+        model = DiagonalNet(3, 2, n_bands=2, n_bases=n_bases)
+        model.diagonal.weight.requires_grad_(False).copy_(torch.eye(3))
+        train(model, X[:80], y[:80], 60)
+        scores.append((model(X[80:]).argmax(-1) == y[80:]).float().mean())
+    assert scores[0] < 0.7 and scores[1] > 0.95
+    U = model.others.weight.detach().unflatten(0, (2, 5))
+    assert relative_error(U.mT @ U, torch.eye(3).expand_as(U)) < 1e-5
+    expected = (U.mT @ X[:, :, None] @ U).diagonal(dim1=-2, dim2=-1).log()
+    assert_close(model._logs(X).unflatten(1, (2, 6, 3))[:, :, 1:], expected)
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e-26])
 def test_units_do_not_matter_to_the_network(unit):
     X, y = two_classes()
-    plain = DiagonalNet(5, 2, n_bands=2, off_diagonal_penalty=1.0)
+    plain = DiagonalNet(5, 2, n_bands=2, off_diagonal_penalty=1.0, n_bases=2)
     scaled = copy.deepcopy(plain)
     plain.initialize(X, y)
     scaled.initialize(unit * X, y)
@@ -98,7 +117,7 @@ def test_units_do_not_matter_to_the_network(unit):
 
 
 def test_the_network_traces_with_no_eigendecomposition():
-    X, model = two_classes()[0], DiagonalNet(5, 2, n_bands=2).eval()
+    X, model = two_classes()[0], DiagonalNet(5, 2, n_bands=2, n_bases=3).eval()
     axes = [{0: torch.export.Dim("batch")}]
     program = torch.export.export(model, (X[:3].clone(),), dynamic_shapes=axes)
     assert "eig" not in str(program.graph).replace("weight", "")
@@ -111,6 +130,7 @@ def test_bad_input_is_named():
     X = random_spd(4, n=3)
     X[2] = torch.nan
     for call, message in [
+        (lambda: DiagonalNet(3, 2, n_bases=0), "n_bases"),
         (lambda: DiagonalAJD(3).initialize(X), "Matrix 2 .*NaN"),
         (lambda: DiagonalAJD(3).initialize(X[:0]), "empty"),
         (lambda: DiagonalAJD(4)(X), r"\(\.\.\., 4, 4\)"),
