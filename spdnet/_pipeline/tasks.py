@@ -142,11 +142,16 @@ class Regression:
         predicted = zip(self.names.tolist(), outputs.T, strict=True)
         return {f"true_{name}": values for name, values in true} | dict(predicted)
 
-    def score(self, y: np.ndarray, outputs: np.ndarray) -> Scores:
-        """Means over the targets. R² leaves out those that do not vary, and is None if none do."""
-        y = y.reshape(len(y), -1).astype(float)
-        errors, varies = outputs - y, np.ptp(y, axis=0) > 0
-        unexplained = np.square(errors).mean(0)[varies] / y.var(0)[varies]
+    def score(self, y: np.ndarray, outputs: np.ndarray, among: np.ndarray | None = None) -> Scores:
+        """Means over the targets. R² leaves out those that do not vary, and is None if none do.
+
+        Its variance is that of y, or of the targets ``among`` which y are.
+        """
+        y, among = (
+            each.reshape(len(each), -1).astype(float) for each in (y, y if among is None else among)
+        )
+        errors, varies = outputs - y, np.ptp(among, axis=0) > 0
+        unexplained = np.square(errors).mean(0)[varies] / among.var(0)[varies]
         r2 = float(1 - unexplained.mean()) if varies.any() else None
         return {"r2": r2, "mae": float(np.abs(errors).mean())}
 

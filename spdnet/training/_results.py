@@ -1,8 +1,9 @@
 """What a run found: each fold's outcome, and the files that hold them."""
 
+import functools
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdnet._core.settings import Config
+from spdnet._pipeline.tasks import Regression, Scores
 from spdnet.data import Fold, labels_of
 from spdnet.inference import Decoder
 from spdnet.training._fitter import Fitter
@@ -18,6 +20,7 @@ from spdnet.training._folder import write_json, write_table
 if TYPE_CHECKING:
     from spdnet.viz import Run
 
+_FEW_VALUES = 20
 _PARTS = {"start": "Before gradient descent", "clean": "Without the test trials' artefacts"}
 
 
@@ -38,7 +41,7 @@ class Outcome:
         cls, fitter: Fitter, fold: Fold, decoder: Decoder, start: Decoder | None, began: float
     ) -> "Outcome":
         """Test the decoder, and its ``start`` from before gradient descent, if it had any."""
-        y, score = labels_of(fitter.trials)[fold.test], fitter.task.score
+        y, score = labels_of(fitter.trials)[fold.test], _scorer(fitter, fold)
         outputs = fitter.logits(decoder, fold.test)
         row = {
             "subject": fold.subject,
@@ -60,6 +63,16 @@ class Outcome:
             clean = score(y[is_clean], outputs[is_clean]) if is_clean.any() else {}
             row |= {f"clean_{name}": clean.get(name) for name in fitter.task.scores}
         return cls(row, fold.test.tolist(), outputs.tolist(), fold.test[~is_clean].tolist())
+
+
+def _scorer(fitter: Fitter, fold: Fold) -> Callable[[np.ndarray, np.ndarray], Scores]:
+    """The ages of a fold's two or three subjects have no variance that R² could go by."""
+    task, y = fitter.task, labels_of(fitter.trials)
+    if isinstance(task, Regression) and fold.protocol != "hold_out":
+        n_values = len(np.unique(y[fold.test], axis=0))
+        if n_values <= min(len({*fitter.domains[fold.test]}), _FEW_VALUES):
+            return functools.partial(task.score, among=y[np.concatenate([fold.train, fold.test])])
+    return task.score
 
 
 @dataclass(frozen=True)

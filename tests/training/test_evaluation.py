@@ -70,6 +70,6 @@ def test_adapting_undoes_a_new_subjects_gains(model):
 
 
 def test_a_run_says_that_it_kept_its_start(run):
-    result = run(toy_trials(60), "spdnet", fit__validation=0.3, fit__lr=0, fit__manifold_lr=0)
+    result = run(toy_trials(60, gain=1), "spdnet", fit__validation=0.3, fit__lr=0.1)
     assert "the start is kept" in str(result) and "the start is kept" in result.run.summary[-1]
     assert "Before gradient descent, accuracy is" in str(result)

@@ -56,6 +56,16 @@ def test_a_permuted_target_scores_nothing(run):
     assert -0.3 < run(trials, "tangent", "within_session", task="regression").metrics["r2"] < 0.1
 
 
+def test_folds_of_few_subjects_score_as_their_pooled_predictions(run):
+    people = powers(16)
+    X = people.X.reshape(16, 5, 4, 64).swapaxes(1, 2).reshape(64, 5, 64)
+    trials = Trials(X, people.y.repeat(4), np.arange(16).repeat(4))
+    result = run(trials, "tangent", "cross_subject", task="regression", n_splits=8)
+    table = pd.read_csv(result.folder / "predictions.csv")
+    pooled = metrics.r2_score(table["true_target"], table["target"])
+    assert result.metrics["r2"] == pytest.approx(pooled) and pooled > 0.8
+
+
 @pytest.mark.parametrize("lr", [0, 0.01])
 def test_the_regressor_learns_from_random_weights(lr):
     trials, options = powers(), {"fit.warm_start": False, "fit.manifold_lr": lr}
