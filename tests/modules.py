@@ -61,6 +61,8 @@ NETWORKS = {
     "TensorCSPNet": (lambda: models.TensorCSPNet(4, 2, n_bands=3, n_windows=2), _matrices(2, 3)),
     "GraphCSPNet": (lambda: models.GraphCSPNet(4, 2, NODES), _matrices(3)),
     "TSMNet": (lambda: models.TSMNet(4, 2, kernel_size=5, n_spatial=6, n_features=3), _signals),
+    "SPDNet-hidden": (lambda: models.SPDNet(4, 2, dims=(3,), hidden=5), _matrices()),
+    "SignalSPDNet": (lambda: models.SignalSPDNet(4, 2, n_filters=2, hidden=5), _signals),
     "EEGSPDNet": (lambda: models.EEGSPDNet(4, 2, n_filters=2, kernel_size=5, dims=(3,)), _signals),
     "Green": (lambda: models.Green(4, 2, 12, frequencies=2, dims=(3,), dropout=0), _signals),
     "MAtt": (lambda: models.MAtt(4, 2, n_patches=2, n_filters=4, kernel_size=3), _signals),

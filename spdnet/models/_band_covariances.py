@@ -67,8 +67,10 @@ class BandCovariances(nn.Module):
 
 def _spectrum(X: Tensor) -> Tensor:
     """The real and imaginary part of each positive frequency, in turn."""
+    if X.numel() == 0:  # which the transform refuses
+        return X[..., : X.shape[-1] // 2 * 2]
     if not (uses_matmul(X) and is_traced()):
         return torch.view_as_real(torch.fft.rfft(X)[..., 1:]).flatten(-2)
     # Few ONNX runtimes have a Fourier transform.
     basis = np.ascontiguousarray(np.fft.rfft(np.eye(int(X.shape[-1])))[:, 1:]).view(float)
-    return product(X, torch.tensor(basis, dtype=X.dtype, device=X.device))
+    return product(X, torch.tensor(basis.astype(f"f{X.dtype.itemsize}"), device=X.device))

@@ -30,7 +30,7 @@ class Residual(nn.Module):
     def __init__(self, n_inputs: int, n_units: int, n_outputs: int) -> None:
         super().__init__()
         self.register_buffer("centre", torch.zeros(n_inputs))
-        self.register_buffer("scale", torch.zeros(()))  # zero until it is fitted
+        self.register_buffer("scale", torch.zeros(1))  # zero until it is fitted
         self.inner, self.outer = Linear(n_inputs, n_units), Linear(n_units, n_outputs)
         nn.init.normal_(self.inner.weight, std=math.sqrt(2 / n_inputs))
         nn.init.uniform_(self.inner.bias, -math.pi, math.pi)

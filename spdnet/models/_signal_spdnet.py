@@ -165,8 +165,9 @@ class SignalSPDNet(nn.Module):
         X = self.channels(self._cropped(X))
         length = X.shape[-1] - 2 * self.reach
         size = max(round(2 * length * (1 - self.skip) / (self.windows + 1)), _LEAST_TIMES)
-        starts = np.linspace(min(self.skip * length, length - size), length - size, self.windows)
-        starts = starts.round().astype(int).tolist()
+        first = min(self.skip * length, length - size)
+        stride = (length - size - first) / max(self.windows - 1, 1)
+        starts = [round(first + k * stride) for k in range(self.windows)]
         parts = torch.stack([X[..., k : k + size + 2 * self.reach] for k in starts], -3)
         ramp = max(self.reach, round(_RAMP_SHARE * size))
         return shrink(self.bank(parts, ramp, at_start=at_start), self.shrinkage)

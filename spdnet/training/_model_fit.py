@@ -110,7 +110,5 @@ def _is_better(after: list[Tensor], before: list[Tensor]) -> bool:
     The margin makes up for the best epoch having been picked on the same trials.
     """
     gains = [(old - new).cpu().double() for old, new in zip(before, after, strict=True)]
-    return all(
-        float(gain.mean()) >= margin * float(gain.std(correction=0)) / math.sqrt(len(gain))
-        for gain, margin in zip(gains, (2, -1), strict=False)
-    )
+    errors = [float(gain.std(correction=0)) / math.sqrt(len(gain)) for gain in gains]
+    return float(gains[0].mean()) > 2 * errors[0] and float(gains[-1].mean()) >= -errors[-1]
