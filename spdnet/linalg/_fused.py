@@ -104,13 +104,14 @@ def _record(
     recorder = Recorder(dtype, threads)
     inputs = [recorder.input(shape) for shape in shapes]
     outputs, pull_back = _evaluate(recorder, chain, wants[0], *inputs)
+    total = recorder.total(*outputs)
     calls = recorder.finish()
     if not wants[1]:
-        return Replay(calls, dtype, inputs, outputs), None
+        return Replay(calls, dtype, inputs, outputs, probe=total), None
     G = recorder.input(outputs[0].shape)
     gradients = pull_back(G)
     later = recorder.finish()
-    forward = Replay(calls, dtype, inputs, outputs, later)
+    forward = Replay(calls, dtype, inputs, outputs, later, probe=total)
     return forward, Replay(later, dtype, [G, *inputs], gradients, inherited=forward)
 
 
@@ -171,11 +172,12 @@ def fuse(X: Tensor, stages: Sequence[Stage]) -> tuple[Tensor, list[Tensor]] | No
         shapes = tuple([tensor.shape for tensor in tensors])
         wants = wants_input, has_gradient
         forward, replay = _record(chain, shapes, wants, dtype, torch.get_num_threads())
-        (output, *statistics), kept = forward(*tensors)
+        (output, *statistics), kept, total = forward(*tensors)
     else:
         detached = [tensor.detach() for tensor in tensors]
         (output, *statistics), pull_back = _evaluate(Operations(), chain, wants_input, *detached)
-    if not math.isfinite(sum((part.sum() for part in statistics), output.sum())):
+        total = float(sum((part.sum() for part in statistics), output.sum()))
+    if not math.isfinite(total):
         return None
     if has_gradient:
         done = _Pass(chain, output, constants, kept, replay, pull_back)

@@ -4,6 +4,8 @@ A table holds no address of data, only a slot and an offset. Each replay allocat
 so a recording has no state, and autograd frees what the backward pass needed as it does any tensor.
 """
 
+import ctypes
+import functools
 import math
 import struct
 from collections.abc import Callable, Sequence
@@ -230,6 +232,15 @@ class Recorder(Operations):
         spectrum = self.decompose(X, are_trials=True, skip=pivots)
         return self.function("identity", spectrum, floor=floor, over=X, skip=pivots)
 
+    def total(self, *buffers: Buffer) -> Buffer:
+        """The sum of all their entries, which is finite only if each of them is."""
+        sums = []
+        for X in buffers:
+            rows, columns = X.numel() // X.shape[-1], X.shape[-1]
+            row = self.product(self._row_of(1, rows), X.reshape((rows, columns)))
+            sums.append(self.product(row, self._row_of(1, columns).reshape((columns, 1))))
+        return functools.reduce(self.add, sums)
+
     def finish(self) -> list[_Call]:
         calls, self.calls = self.calls, []
         return calls
@@ -244,7 +255,7 @@ class Replay:
     """Recorded calls, as a function from tensors for ``inputs`` to those of ``outputs``.
 
     It also gives the allocations that hold what the ``later`` calls need. Their replay takes these
-    after its own inputs, as ``inherited``.
+    after its own inputs, as ``inherited``. Last comes the number in the buffer ``probe``, or 0.
     """
 
     def __init__(
@@ -255,6 +266,7 @@ class Replay:
         outputs: Sequence[Buffer],
         later: Sequence[_Call] = (),
         inherited: "Replay | None" = None,
+        probe: Buffer | None = None,
     ) -> None:
         self.dtype, self.shapes = dtype, [X.shape for X in outputs]
         self.threads = max((call.threads for call in calls), default=1)
@@ -272,7 +284,7 @@ class Replay:
         own = {
             m: len(calls) if m in needed_later else k for m, k in used.items() if m not in places
         }
-        self.sizes, allotted = _allot(own, calls)
+        sizes, allotted = _allot(own | ({probe.memory: len(calls)} if probe else {}), calls)
         self.kept = sorted({allotted[memory][0] for memory in own if memory in needed_later})
         self.passed = {
             memory: (self.kept.index(slot), at)
@@ -281,14 +293,19 @@ class Replay:
         }
         places |= {memory: (first + slot, at) for memory, (slot, at) in allotted.items()}
         self.jobs, self.slots = _tabulate(calls, dtype, places)
-        self.lengths = [size // dtype.itemsize for size in self.sizes]
+        self.lengths = [size // dtype.itemsize for size in sizes]
+        self.probe = probe and places[probe.memory]
+        self.number = ctypes.c_float if dtype == torch.float32 else ctypes.c_double
 
-    def __call__(self, *inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def __call__(self, *inputs: Tensor) -> tuple[list[Tensor], list[Tensor], float]:
         tensors, new = [X.contiguous() for X in inputs], inputs[0].new_empty
         outputs, space = list(map(new, self.shapes)), list(map(new, self.lengths))
-        starts = np.array([0, *map(Tensor.data_ptr, tensors + outputs + space)], np.int64)
-        _kernels.run_jobs(self.jobs + starts.take(self.slots), self.threads)
-        return outputs, [space[slot] for slot in self.kept]
+        starts = [0, *map(Tensor.data_ptr, tensors + outputs + space)]
+        _kernels.run_jobs(self.jobs + np.array(starts, np.int64).take(self.slots), self.threads)
+        # Reading it as a tensor would take as long as several of the jobs.
+        address = self.probe and starts[self.probe[0]] + self.probe[1]
+        probed = self.number.from_address(address).value if address else 0.0
+        return outputs, [space[slot] for slot in self.kept], probed
 
 
 def _allot(
