@@ -8,7 +8,6 @@ from torch import Tensor
 
 from spdnet._core.tensors import can_read, promote
 from spdnet.linalg._backend import checks_in_lanes
-from spdnet.linalg._products import symmetrize
 
 SOUND, NOT_FINITE, ALL_ZERO, ASYMMETRIC, NOT_DEFINITE = range(5)
 
@@ -35,9 +34,10 @@ def _smallest_pivot(X: Tensor) -> float:
 
 
 def _measure_in_torch(X: Tensor, definite: bool) -> Tensor:
-    rows = [X.abs().amax((-2, -1)), (X - X.mT).amax((-2, -1))]
+    skew = X - X.mT
+    rows = [X.abs().amax((-2, -1)), skew.amax((-2, -1))]
     if definite:
-        L, failed = torch.linalg.cholesky_ex(symmetrize(X))
+        L, failed = torch.linalg.cholesky_ex(torch.add(X, skew, alpha=-0.5).mT)
         pivots = L.diagonal(dim1=-2, dim2=-1).square() / X.diagonal(dim1=-2, dim2=-1)
         rows.append(pivots.amin(-1).masked_fill(failed > 0, 0))
     return torch.stack(rows)

@@ -25,6 +25,7 @@ _LEAST_WORK = 1_000_000
 _FEWEST_MATRICES = 8
 # The kernels do not block for the cache, so larger factors are left to BLAS.
 _MOST_ENTRIES = 1 << 17
+_BLAS_SIZE = 112
 # A fixed split of a sum keeps its rounding independent of the thread count.
 _PARTS = 8
 # From this length on, adding up the lanes of inner products costs less than a transposition.
@@ -61,6 +62,8 @@ def _is_worth_a_kernel(itemsize: int, *shapes: Shape) -> bool:
     if any(a[-1] != b[-2] for a, b in pairwise(shapes)):
         return False
     if any(shape[-2] < 4 or shape[-2] * shape[-1] > _MOST_ENTRIES for shape in shapes):
+        return False
+    if min(min(shape[-2:]) for shape in shapes) >= _BLAS_SIZE:
         return False
     if math.prod(batch_shape(*shapes) or [0]) < _FEWEST_MATRICES:
         return False
