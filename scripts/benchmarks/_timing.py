@@ -12,13 +12,12 @@ Work = Callable[[], Any]
 
 
 class Row(NamedTuple):
-    """Median seconds of ours and of the peer, and the least ratio that we aim at, if any."""
+    """Median seconds of ours and of the peer."""
 
     work: str
     peer: str
     ours: float
     theirs: float
-    target: float | None = None
 
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
@@ -62,9 +61,8 @@ def time_in_turn(
     return [statistics.median(kept) for kept in times]
 
 
-def compare(work: str, peer: str, ours: Work, theirs: Work, target: float | None = None) -> Row:
-    mine, other = time_in_turn(ours, theirs)
-    return Row(work, peer, mine, other, target)
+def compare(work: str, peer: str, ours: Work, theirs: Work) -> Row:
+    return Row(work, peer, *time_in_turn(ours, theirs))
 
 
 def check_agreement(ours: Any, theirs: Any, tolerance: float) -> None:

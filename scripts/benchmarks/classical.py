@@ -40,7 +40,6 @@ from sklearn.pipeline import make_pipeline
 from spdnet import classical, data, geometry, signal
 
 TRIALS, MANY_TRIALS = 288, 50_000
-MDM_TARGETS, TANGENT_TARGETS = {22: 10, 64: 6}, {22: 6, 64: 6, 128: 4, 220: 2}
 DECODERS = ("MDM", "TangentClassifier", "FgMDM", "CSPClassifier")
 
 
@@ -60,25 +59,25 @@ def step_rows(n: int, device: torch.device) -> Iterator[Row]:
     csps = classical.CSP().to(device).fit(X, y), spatialfilters.CSP(6).fit(X, y)
     for models in (mdms, spaces, csps):
         check_agreement(*(model.transform(X) for model in models), tolerance(device))
-    for name, models, method, arguments, target in [
-        (f"MDM fit, {TRIALS} trials", mdms, "fit", (X, y), MDM_TARGETS[n]),
-        (f"MDM predict, {TRIALS} trials", mdms, "predict", (X,), MDM_TARGETS[n]),
-        (f"tangent transform, {TRIALS} trials", spaces, "transform", (X,), TANGENT_TARGETS[n]),
-        ("MDM predict, one trial", mdms, "predict", (X[:1],), 1),
-        ("tangent transform, one trial", spaces, "transform", (X[:1],), 1.5),
-        (f"CSP fit, {TRIALS} trials", csps, "fit", (X, y), 1),
+    for name, models, method, arguments in [
+        (f"MDM fit, {TRIALS} trials", mdms, "fit", (X, y)),
+        (f"MDM predict, {TRIALS} trials", mdms, "predict", (X,)),
+        (f"tangent transform, {TRIALS} trials", spaces, "transform", (X,)),
+        ("MDM predict, one trial", mdms, "predict", (X[:1],)),
+        ("tangent transform, one trial", spaces, "transform", (X[:1],)),
+        (f"CSP fit, {TRIALS} trials", csps, "fit", (X, y)),
     ]:
         ours, theirs = (partial(getattr(model, method), *arguments) for model in models)
-        yield compare(f"{name}, {n} channels", "pyRiemann", ours, theirs, target)
+        yield compare(f"{name}, {n} channels", "pyRiemann", ours, theirs)
 
 
 def large_tangent_row(n: int, device: torch.device) -> Row:
-    X, _ = covariances(TRIALS, n)
+    X, _ = covariances(TRIALS // 4, n)
     spaces = classical.TangentSpace().to(device), tangentspace.TangentSpace()
     ours, theirs = (partial(space.fit(X[:4]).transform, X) for space in spaces)
     check_agreement(ours(), theirs(), tolerance(device))
-    work = f"tangent transform, {TRIALS} trials, {n} channels"
-    return compare(work, "pyRiemann", ours, theirs, TANGENT_TARGETS[n])
+    work = f"tangent transform, {len(X)} trials, {n} channels"
+    return compare(work, "pyRiemann", ours, theirs)
 
 
 def fit_and_apply(model: Any, method: str, X: Any, y: Any) -> Any:
@@ -94,19 +93,19 @@ def estimator_rows(device: torch.device) -> Iterator[Row]:
     regressors = classical.SVR(tol=1e-6), regression.SVR(tol=1e-6)
     fields = classical.PotatoField(), artifact_detection.PotatoField(2)
     selections = classical.ElectrodeSelection(8), channelselection.ElectrodeSelection(8)
-    for (mine, peer), method, inputs, aim in [
-        ((classical.TangentRegressor(alpha=alphas), ridge), "predict", (X, target), 5),
-        (machines, "decision_function", (X, y), 5),
-        (regressors, "predict", (X, target), 5),
-        ((classical.Potato(), artifact_detection.Potato()), "transform", (X, None), 5),
-        (fields, "predict_proba", ([X[:, :8, :8], X], None), 5),
-        (selections, "transform", (X, y), 5),
-        ((classical.SPoC(), spatialfilters.SPoC()), "transform", (X, target), None),
+    for (mine, peer), method, inputs in [
+        ((classical.TangentRegressor(alpha=alphas), ridge), "predict", (X, target)),
+        (machines, "decision_function", (X, y)),
+        (regressors, "predict", (X, target)),
+        ((classical.Potato(), artifact_detection.Potato()), "transform", (X, None)),
+        (fields, "predict_proba", ([X[:, :8, :8], X], None)),
+        (selections, "transform", (X, y)),
+        ((classical.SPoC(), spatialfilters.SPoC()), "transform", (X, target)),
     ]:
         ours, theirs = (partial(fit_and_apply, m, method, *inputs) for m in (mine.to(device), peer))
         check_agreement(ours(), theirs(), tolerance(device))
         work = f"{type(mine).__name__} fit and {method}, {TRIALS} trials, 22 channels"
-        yield compare(work, "pyRiemann", ours, theirs, aim)
+        yield compare(work, "pyRiemann", ours, theirs)
 
 
 def procrustes_row(device: torch.device) -> Row:
@@ -130,7 +129,7 @@ def procrustes_row(device: torch.device) -> Row:
     # The two searches end in different local optima: ours must be as good.
     if (mine := class_gap(ours())) > 1.05 * (other := class_gap(theirs())):
         raise AssertionError(f"The classes end {mine:.2g} apart, against pyRiemann's {other:.2g}.")
-    return compare(f"Procrustes, {TRIALS} trials, 22 channels", "pyRiemann", ours, theirs, 5)
+    return compare(f"Procrustes, {TRIALS} trials, 22 channels", "pyRiemann", ours, theirs)
 
 
 def ssvep_covariances(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -161,13 +160,13 @@ def evaluation_rows(folder: Path, device: torch.device) -> Iterator[Row]:
         if (differing := np.mean(ours() != theirs())) > 0.01:
             raise AssertionError(f"{differing:.1%} of the labels of {name} differ.")
         work = f"cross-subject SSVEP evaluation, {name}"
-        yield compare(work, "pyRiemann with scikit-learn", ours, theirs, 6)
+        yield compare(work, "pyRiemann with scikit-learn", ours, theirs)
 
 
 def rows(device: torch.device) -> Iterator[Row]:
-    for n in MDM_TARGETS:
+    for n in (22, 64):
         yield from step_rows(n, device)
-    for n in sorted(TANGENT_TARGETS.keys() - MDM_TARGETS.keys()):
+    for n in (128, 220):
         yield large_tangent_row(n, device)
     yield from estimator_rows(device)
     yield procrustes_row(device)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import torch
 from _networks import Pair, filter_learners, spdnets, tensor_cspnets, training_step, tsmnets
-from _networks import copy_bimaps as copy_bimaps
 from _timing import Row, compare, parse_options, print_rows
 
 from spdnet.optim import RiemannianAdam
