@@ -106,7 +106,7 @@ class BlockCovariances(_Stateless):
 
     def _estimate(self, X: Tensor) -> Tensor:
         size, n_channels = self.block_size, X.shape[-2]
-        if isinstance(size, Integral) and size >= 1 and n_channels % size == 0:
+        if isinstance(size, Integral) and int(size) >= 1 and n_channels % int(size) == 0:
             bands = X.unflatten(-2, (-1, int(size)))
             return band_covariance(bands, self.estimator, block_diagonal=True)
         sizes = list(size) if isinstance(size, Iterable) else []

@@ -199,9 +199,9 @@ class Decoder:
         # Filtered covariances have a scale of their own.
         is_filtered = prepare.is_covariance and not self.preprocessing.is_plain
         sample = as_tensor(prepare.pick(data[:: max(len(data) // 16, 1)]))
-        sample = self.preprocessing.balanced(sample, prepare.is_covariance).numpy(force=True)
+        values = self.preprocessing.balanced(sample, prepare.is_covariance).numpy(force=True)
         trained = float(self.module.unit) if is_filtered else self.scale
-        if complaint := scale_warning(signal_scale(sample, prepare.is_covariance), trained):
+        if complaint := scale_warning(signal_scale(values, prepare.is_covariance), trained):
             warnings.warn(complaint, stacklevel=4)
         return prepare
 

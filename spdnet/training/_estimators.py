@@ -128,7 +128,8 @@ class _NetworkEstimator(BaseEstimator):
         if pretrained is not None:
             pretrained = open_pretrained(pretrained, self.network if name == CUSTOM else None)
             name = pretrained.name if name == "spdnet" else name
-        config = shipped(name, self.paradigm) | {"task": self._task, "pretrained": pretrained}
+        config = shipped(name, self.paradigm)
+        config.update(task=self._task, pretrained=pretrained)
         named = {
             "model.network": self.network if name == CUSTOM else None,
             "trainer.max_epochs": self.max_epochs,
