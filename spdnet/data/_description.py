@@ -128,8 +128,9 @@ def _recordings(path: Paths, options: dict[str, Any]) -> tuple[list[str], dict[s
     if in_paths:
         classes = classes or offered_classes(files)
         for i, own in enumerate(classes_in_paths(files, classes)):
-            whole = {"events": np.array(own, str), "times": np.zeros(len(own))}
-            outlines[i] = outlines[i]._replace(**whole, is_labelled_throughout=True)
+            outlines[i] = outlines[i]._replace(
+                events=np.array(own, str), times=np.zeros(len(own)), is_labelled_throughout=True
+            )
     identities = identify(files, *patterns, classes=classes if in_paths else ())
     wanted = keep_subjects([identity.subject for identity in identities], subjects)
     outlines = [outline for outline, is_kept in zip(outlines, wanted, strict=True) if is_kept]

@@ -223,7 +223,7 @@ def conform(trials: Trials, first: Trials, reference: str) -> np.ndarray:
         raise ValueError(f"It holds {trials!r}, which does not fit {first!r} in {reference}.")
     if (trials.y is None) != (first.y is None):
         raise ValueError(f"Only one of it and {reference} has labels. Give labels for both.")
-    if np.shape(trials.y)[1:] != np.shape(first.y)[1:]:
+    if np.asarray(trials.y).shape[1:] != np.asarray(first.y).shape[1:]:
         raise ValueError(f"It has another number of targets than {reference}. Give both the same.")
     return X
 

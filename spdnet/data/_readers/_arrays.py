@@ -172,7 +172,7 @@ def _from_layout(
             "without data.variable; that lists its events."
         )
     notes, columns = list[str](), dict[str, Any]()
-    if file := labels and _label_file(path, labels):
+    if labels and (file := _label_file(path, labels)):
         shape = {"trial": Variable("trial", (len(epochs),), 0, list)}
         columns = _read_label_file(file, shape, encoding, notes)
     else:

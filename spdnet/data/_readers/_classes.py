@@ -53,7 +53,7 @@ def classes_in_paths(files: Sequence[Path], events: Iterable[str]) -> list[list[
     for parts in _parts(files):
         exact = ([e for e in events if fold(e) == fold(part)] for part in reversed(parts[1:-1]))
         within = (named_in(part, events) for part in reversed(parts))
-        found.append(next(filter(None, exact), None) or next(filter(None, within), []))
+        found.append(next((own for own in (*exact, *within) if own), []))
     return found
 
 

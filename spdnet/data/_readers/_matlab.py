@@ -104,8 +104,8 @@ class _Hdf5Tree:
             raise Refusal("It is damaged: its cells declare more than the file can hold.")
         if _holds_references(item) and not (item.external or item.is_virtual):
             return [self.read(item.file[reference], depth + 1) for reference in item[()].flat]
-        values = _read_dataset(item, item.name[1:])
-        return _as_words(values) if values.dtype.kind == "U" else values
+        array = _read_dataset(item, item.name[1:])
+        return _as_words(array) if array.dtype.kind == "U" else array
 
 
 def _holds_references(item: Any) -> bool:
