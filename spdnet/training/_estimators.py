@@ -214,8 +214,9 @@ class NetworkRegressor(RegressorMixin, _NetworkEstimator):
     The loss is the squared error of the standardized targets; predictions are in their own units.
 
     Args:
-        network, sfreq, paradigm, max_epochs, lr, batch_size, device, random_state, options,
-            callbacks, logger, pretrained: as in `NetworkClassifier`.
+        network: as in `NetworkClassifier`; your own gives an output for each target.
+        sfreq, paradigm, max_epochs, lr, batch_size, device, random_state: as there.
+        options, callbacks, logger, pretrained: likewise.
 
     Attributes:
         decoder_: the trained `spdnet.inference.Decoder`, which can be saved and exported.
