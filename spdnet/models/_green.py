@@ -76,7 +76,8 @@ class Green(nn.Module):
         check_sizes(n_chans=n_chans, n_outputs=n_outputs, hidden=min(hidden, default=1))
         if not 0 < shrinkage < 1:
             raise ValueError(f"The shrinkage must lie between 0 and 1, got {shrinkage}.")
-        self.n_chans, self._follows_data = n_chans, isinstance(frequencies, int)
+        self.n_chans, self.n_outputs = n_chans, n_outputs
+        self._follows_data = isinstance(frequencies, int)
         sfreq = 250.0 if sfreq is None else sfreq
         if isinstance(frequencies, int):
             check_sizes(frequencies=frequencies)
@@ -105,8 +106,9 @@ class Green(nn.Module):
         """
         self.channels.initialize(X, y)
         # `warm_start` makes a hidden layer's first units discriminants; the others are noise.
-        for norm in list(self.head)[4::4]:
-            norm.weight[self.head[-1].out_features :] = 0.1
+        norms = [each for each in self.head if isinstance(each, FeatureNorm)]
+        for norm in norms[1:]:
+            norm.weight[self.n_outputs :] = 0.1
         if self._follows_data:
             layer = self.wavelets
             edges = layer.sfreq * band_edges(self.channels(X), len(layer.log_width))

@@ -66,8 +66,9 @@ class TSMNet(nn.Module):
         self.temporal = nn.Conv2d(1, n_temporal, (1, kernel_size), bias=False)
         self.spatial = nn.Conv2d(n_temporal, n_spatial, (n_rows, 1), bias=False)
         self.bimap = BiMap(n_spatial, size)
-        self.pool = nn.Sequential(Covariance(), ReEig())
-        self.pool[0]._checks_units = False  # it sees filters' outputs, not channels
+        covariance = Covariance()
+        covariance._checks_units = False  # it sees filters' outputs, not channels
+        self.pool = nn.Sequential(covariance, ReEig())
         self.norm = DomainBatchNorm(size, n_domains)
         self.head = nn.Sequential(Vectorize(), Linear(size * (size + 1) // 2, n_outputs))
 

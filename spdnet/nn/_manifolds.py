@@ -32,7 +32,8 @@ class ManifoldModule(nn.Module):
     def _restore(self, manifolds: dict[str, tuple[type, Any]]) -> None:
         for name, (kind, manifold) in manifolds.items():
             parameter: Any = self._parameters[name]
-            if type(parameter) is nn.Parameter:
+            is_plain = type(parameter) is nn.Parameter
+            if is_plain:
                 # In place, as an optimizer may hold this very object.
                 parameter.__class__, parameter.manifold = kind, manifold
 

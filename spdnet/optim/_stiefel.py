@@ -98,7 +98,8 @@ class StiefelStack:
     def gather(self, length: float) -> None:
         """Read the parameters and their Riemannian gradients, for a step of at most ``length``."""
         self._length, self._is_rounded = length, rounds_products(self._device_type)
-        foreach_copy_(self._inputs, self.params + [W.grad for W in self.params])
+        grads: list[Any] = [W.grad for W in self.params]
+        foreach_copy_(self._inputs, self.params + grads)
         self._project(self.stacks["grad"], "point")
         if length > _LONGEST_STEP:
             self.stacks["start"].copy_(self.stacks["point"])
