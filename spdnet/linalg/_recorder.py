@@ -285,8 +285,10 @@ class Replay:
             m: len(calls) if m in needed_later else k for m, k in used.items() if m not in places
         }
         sizes, allotted = _allot(own | ({probe.memory: len(calls)} if probe else {}), calls)
-        self.kept = sorted({allotted[memory][0] for memory in own if memory in needed_later})
-        self.passed = {
+        self.kept: list[int] = sorted(
+            {allotted[memory][0] for memory in own if memory in needed_later}
+        )
+        self.passed: dict[_Memory, tuple[int, int]] = {
             memory: (self.kept.index(slot), at)
             for memory, (slot, at) in allotted.items()
             if memory in needed_later

@@ -118,7 +118,7 @@ class _ShortPipeline(compiler.CompilerBase):
 
 @functools.cache
 def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], reorders: bool) -> Any:
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
     flags.error_model, flags.enable_ssa = "numpy", False
     flags.fastmath = cpu_options.FastMathOptions({"reassoc"} if reorders else False)
