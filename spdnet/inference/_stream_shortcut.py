@@ -6,6 +6,7 @@ The tests hold this restatement equal to `Pipeline`.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,8 +63,9 @@ class Shortcut:
         level = matrix.trace().item() / len(matrix) / self._power
         if not 0 < level < 1e100:
             return None
-        shares = {"beta": amount * level, "alpha": (1 - amount) / self._power}
-        matrix = torch.addmm(self._gram, self._frame.T, torch.mm(matrix, self._frame), **shares)
+        beta, alpha = amount * level, (1 - amount) / self._power
+        halfway = torch.mm(matrix, self._frame)
+        matrix = torch.addmm(self._gram, self._frame.T, halfway, beta=beta, alpha=alpha)
         values, vectors = torch.linalg.eigh(matrix)
         spectrum = values.tolist()
         floor = self._floor * sum(spectrum) / len(spectrum)
@@ -85,14 +87,15 @@ def _parts(module: Pipeline) -> tuple[Tensor, float, _Head] | None:
         if model.metric != "riemann" or "gains_" in dict(model.tangent_.named_buffers()):
             return None
         return invsqrt(model.tangent_.reference_.double()), 0.0, model.head_
-    if type(model) is not SPDNet or [*map(type, model.features)] != [BiMap, LogEig, Vectorize]:
+    layers: list[Any] = [*model.features] if type(model) is SPDNet else []
+    if [*map(type, layers)] != [BiMap, LogEig, Vectorize]:
         return None
-    bimap, logarithm, _ = model.features
+    bimap, logarithm, _ = layers
     if bimap.out_features > bimap.in_features or not logarithm.relative:
         return None
 
     def head(vectors: Tensor) -> Tensor:
-        vectors, residual = vectors.to(model.head.weight.dtype), getattr(model, "residual", None)
+        vectors, residual = vectors.to(model.head.weight.dtype), model.residual
         outputs = torch.nn.functional.linear(vectors, model.head.weight, model.head.bias)
         return outputs if residual is None else outputs + residual(vectors)
 

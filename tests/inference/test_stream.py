@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import gc
+import sys
 import tracemalloc
 
 import numpy as np
@@ -313,13 +314,15 @@ def test_memory_is_flat():
     def held_after(repeats):
         for chunk in chunks * repeats:
             stream.push(chunk)
-        gc.collect()  # which empties the interpreter's lists of freed objects
+        # The interpreter keeps freed objects, and up to 4,096 names that SciPy has looked up.
+        gc.collect()
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         return tracemalloc.get_traced_memory()[0]
 
     held_after(1)
     tracemalloc.start()
     try:
-        assert -held_after(2) + held_after(20) < DATA.nbytes / 4
+        assert -held_after(2) + held_after(20) < 4000  # 120 decisions
     finally:
         tracemalloc.stop()
 
