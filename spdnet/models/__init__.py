@@ -1,6 +1,7 @@
 """Networks that return logits."""
 
 from spdnet._core.pickles import publish
+from spdnet.models._channels import Channels
 from spdnet.models._cspnets import GraphCSPNet, TensorCSPNet
 from spdnet.models._diagonal_net import DiagonalNet
 from spdnet.models._eegspdnet import EEGSPDNet

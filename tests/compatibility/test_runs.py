@@ -49,7 +49,7 @@ def changed_defaults(tmp_path, monkeypatch):
     folder = shutil.copytree(resources.files("spdnet.configs"), tmp_path / "configs")
     for name, key, value in [
         ("base", "preprocessing.shrinkage", 0.3),
-        ("fit", "fit.label_smoothing", 0.3),
+        ("model/spdnet", "fit.label_smoothing", 0.3),
         ("fit", "fit.schedule", "constant"),
         ("model/spdnet", "model.dims", [2]),
         ("model/spdnet", "trainer.max_epochs", 13),
