@@ -251,6 +251,16 @@ def test_a_regressions_report(noise, targets, verdict, report):
     assert not re.search("could not be drawn|accuracy|class", text)
 
 
+def test_the_paired_r2_is_that_of_the_folds_whatever_variance_they_go_by():
+    ages, runs = np.repeat([20.0, 31, 45, 52, 60, 77], 4), []
+    for miss in (3, 8):
+        run = run_of(ages, ages + miss, np.arange(24) // 4)
+        folds = [fold | {"r2": 1 - miss**2 / ages.var()} for fold in run.folds]
+        runs.append(dataclasses.replace(run, folds=folds))
+    (gap,) = pair_runs(runs)[0].differences
+    assert gap.estimate.value == pytest.approx((9 - 64) / ages.var())
+
+
 def test_regressions_are_compared_by_r2(tmp_path):
     fold = np.repeat(range(3), [20, 30, 40])
     runs = [run_of(*regression(90, noise, (2,)), fold, str(noise)) for noise in (0.8, 0.3)]

@@ -180,9 +180,7 @@ def _draw_sources(fitted: _Fitted, ax: Axes) -> str:
 def _draw_responses(fitted: _Fitted, ax: Axes) -> str:
     steps, filters = fitted.preprocessing, fitted.model._impulse_responses()
     plot_frequency_responses(filters, sfreq=steps.sfreq, ax=ax)
-    caption = (
-        f"The gain of each of the {len(filters)} learnt temporal filters, relative to its peak."
-    )
+    caption = "The gain of each learnt temporal filter, relative to its peak."
     if steps.bands and steps.sfreq:
         low, high = np.min(steps.bands), np.max(steps.bands)
         ax.axvspan(0, low, color=FAINT, zorder=0)

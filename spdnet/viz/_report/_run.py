@@ -225,38 +225,36 @@ class Run:
 
         Their mean is the score, and their spread gives its error, to first order.
         """
-        sizes, count = self.column("n_test"), len(self.labels)
-        cuts = sizes.cumsum()[:-1].astype(int) if sizes.sum() == count else 1
-        folds = np.split(np.arange(count), cuts)
-        scored = [
-            (rows, own) for rows in folds if (own := self._parts_in_fold(key, rows)) is not None
-        ]
+        sizes, scores, count = self.column("n_test"), self.column(key), len(self.labels)
+        if sizes.sum() != count:  # the rows do not say which trials are theirs
+            sizes, scores = np.array([count]), np.array([self.mean(key)])
         parts, weights = np.zeros((2, count))
-        for rows, own in scored:
-            parts[rows], weights[rows] = own, 1 / (len(scored) * len(rows))
+        folds = np.split(np.arange(count), sizes.cumsum()[:-1].astype(int))
+        for rows, score in zip(folds, scores, strict=True):
+            if np.isfinite(score):
+                parts[rows], weights[rows] = self._parts_in_fold(key, rows, score), 1 / len(rows)
+        weights /= weights.sum()
         if groups is None:
             return count * weights * parts
         mean = weights @ parts
         return mean + len(groups) * np.array([weights[own] @ (parts[own] - mean) for own in groups])
 
-    def _parts_in_fold(self, key: str, rows: np.ndarray) -> np.ndarray | None:
+    def _parts_in_fold(self, key: str, rows: np.ndarray, score: float) -> np.ndarray:
         true = self.labels[rows]
         if key == "accuracy":
             return self.hits[rows].astype(float)
         if key == "balanced_accuracy":
             _, codes, sizes = np.unique(true, return_inverse=True, return_counts=True)
             return self.hits[rows] * len(rows) / (len(sizes) * sizes[codes])
-        errors, varies = self.predictions[rows] - true, np.ptp(true, axis=0) > 0
+        errors, varies = self.predictions[rows] - true, np.ptp(self.labels, axis=0) > 0
         if key == "mae":
             return np.abs(errors).mean(1)
-        if not varies.any():
-            return None
-        # R² is a ratio of two means, and a trial moves both.
-        true = true[:, varies]
-        missed, spread = (
-            np.square(x) / true.var(0) for x in (errors[:, varies], true - true.mean(0))
-        )
-        return (1 - missed + missed.mean(0) * (spread - 1)).mean(1)
+        # R² is a ratio of two means, and a trial moves both. The fold's score tells its variance.
+        missed = np.square(errors[:, varies]) / self.labels.var(0)[varies]
+        missed *= (1 - score) / (missed.mean() or 1)
+        spread = np.square(true - true.mean(0))[:, varies]
+        excess = spread / np.where(spread.any(0), spread.mean(0), 1)
+        return (1 - missed + missed.mean(0) * (excess - excess.mean(0))).mean(1)
 
     def by_class(self) -> Iterator[tuple[str, int, float, float | None]]:
         """Each class's name, size, recall and, if it was ever predicted, precision."""
