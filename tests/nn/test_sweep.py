@@ -111,7 +111,7 @@ def test_copies_predict_the_same_and_stay_on_their_manifolds(name):
         for original, W in zip(module.parameters(), twin.parameters(), strict=True):
             if isinstance(original, geoopt.ManifoldParameter):
                 assert not torch.allclose(W, original)
-                assert_close(W.mT @ W, torch.eye(W.shape[-1]).to(W), rtol=0, atol=1e-12)
+                assert (W.mT @ W - torch.eye(W.shape[-1])).abs().max() < 1e-12
 
 
 def test_importing_the_layers_loads_no_framework():
