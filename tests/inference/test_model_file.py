@@ -15,7 +15,12 @@ FIXTURES = Path(__file__).parent / "fixtures"
 FIRST = FIXTURES / "v1-spdnet_bn.safetensors"
 
 
-@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*.safetensors")), ids=lambda file: file.stem)
+def of_format(version):
+    files = sorted(FIXTURES.glob(f"v{version}-*.safetensors"))
+    return pytest.mark.parametrize("file", files, ids=lambda file: file.stem)
+
+
+@of_format(1)
 def test_a_file_of_an_earlier_release_predicts_the_same(file):
     """Never write these files anew: users' models are like them."""
     kept, before = np.load(FIXTURES / "v1-expected.npz"), torch.get_rng_state()
@@ -23,6 +28,16 @@ def test_a_file_of_an_earlier_release_predicts_the_same(file):
     assert decoder.classes.tolist() == ["left", "right"] and decoder.sfreq == 128
     np.testing.assert_allclose(decoder.predict_proba(kept["X"]), kept[decoder.name], atol=1e-4)
     assert torch.equal(torch.get_rng_state(), before)
+
+
+@of_format(2)
+def test_a_file_of_format_2_predicts_the_same(file):
+    """Never write these anew either. The trials are from the second training session."""
+    kept, decoder = np.load(FIXTURES / "v2-expected.npz"), spdnet.load(file)
+    name, domain = file.stem.removeprefix("v2-"), "1/2" if decoder.domains else None
+    predict = decoder.predict if name.startswith("regression") else decoder.predict_proba
+    found = predict(kept.get(f"X-{name}", kept["X"]), domain=domain)
+    np.testing.assert_allclose(found, kept[name], atol=1e-4, rtol=1e-5)
 
 
 def rewritten(path, change):
