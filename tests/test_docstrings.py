@@ -8,6 +8,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+import torch
 
 import spdnet
 
@@ -31,7 +32,7 @@ def omissions(value):
     doc = inspect.cleandoc(value.__doc__ or "") if inspect.isclass(value) else inspect.getdoc(value)
     if not doc:
         return ["the docstring"]
-    if inspect.isclass(value) and value.__init__.__module__ == "torch.nn.modules.module":
+    if inspect.isclass(value) and value.__init__ is torch.nn.Module.__init__:
         return []
     known = explained(doc, "Args") | {"self", "cls"}
     if dataclasses.is_dataclass(value):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from spdnet.linalg._autograd import first_order, needs_gradient
 from spdnet.linalg._backend import has_eigensolver
+from spdnet.linalg._eigh import eigenvalue_gaps
 
 
 def as_real(X: Tensor) -> Tensor:
@@ -53,12 +54,9 @@ def hermitian_eigenpairs(X: Tensor) -> tuple[Tensor, Tensor]:
         for part in torch.linalg.eigh(finite if has_eigensolver(X) else finite.cpu())
     )
     if needs_gradient(X):
-        # First-order perturbation, in a term whose value is zero. Turning vectors within one
-        # eigenspace carries no gradient, whereas torch's own is infinite there.
+        # First-order perturbation, in a term whose value is zero. torch's own gradient is
+        # infinite at a tie.
         change = U.mH @ first_order(X - X.detach()) @ U
-        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        resolution = 8 * torch.finfo(X.dtype).eps * values.abs().amax(-1, keepdim=True)
-        gaps = gaps.masked_fill(gaps.abs() <= resolution.unsqueeze(-1), torch.inf)
+        U = U + U @ (change * eigenvalue_gaps(values).reciprocal())
         values = values + change.diagonal(dim1=-2, dim2=-1).real
-        U = U + U @ (change * gaps.reciprocal())
     return values.masked_fill(invalid[..., 0], torch.nan), U.masked_fill(invalid, torch.nan)

@@ -107,6 +107,13 @@ def compose(values: Tensor, vectors: Tensor) -> Tensor:
     return product(vectors * values.unsqueeze(-2), vectors.mT)
 
 
+def eigenvalue_gaps(values: Tensor) -> Tensor:
+    """λⱼ − λᵢ, but infinite at a tie: turning vectors within an eigenspace carries no gradient."""
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    resolution = 8 * torch.finfo(values.dtype).eps * values.abs().amax(-1, keepdim=True)
+    return gaps.masked_fill(gaps.abs() <= resolution.unsqueeze(-1), torch.inf)
+
+
 class _Eigh(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -121,11 +128,7 @@ class _Eigh(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> Tensor:
         X, values, vectors = ctx.saved_tensors
-        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        # Vectors within one eigenspace are arbitrary: turning them carries no gradient.
-        resolution = 8 * torch.finfo(X.dtype).eps * values.abs().amax(-1, keepdim=True)
-        gaps = gaps.masked_fill(gaps.abs() <= resolution.unsqueeze(-1), torch.inf)
-        turns = symmetrize(product(vectors.mT, vectors_grad) / gaps)
+        turns = symmetrize(product(vectors.mT, vectors_grad) / eigenvalue_gaps(values))
         gradient = product(vectors, turns + values_grad.diag_embed(), vectors.mT)
         return forbid_second_derivative(gradient, X)
 

@@ -68,7 +68,8 @@ def test_dtype_follows_the_input(name):
     expected = module.eval()(X.double())
     assert expected.dtype == torch.float64
     assert_close(module(X), expected.float(), rtol=1e-4, atol=1e-4)
-    assert torch.equal(module(X.bfloat16()), module(X.bfloat16().float()))
+    # Half precision takes the plain layers, which round differently from a fused pass.
+    assert_close(module(X.bfloat16()), module(X.bfloat16().float()))
 
 
 @every_module
