@@ -20,6 +20,7 @@ from spdnet._core.devices import supported
 from spdnet._core.tensors import as_tensor
 from spdnet.classical import _inputs
 from spdnet.classical._state import FittedModule
+from spdnet.linalg import product
 
 _SMALL_TRIAL = 8192
 
@@ -364,3 +365,8 @@ def class_weights(y: Tensor, weights: Tensor) -> Tensor:
     """``(classes, N)``: row k averages the trials of class k, and is zero elsewhere."""
     members = torch.nn.functional.one_hot(y).mT * weights
     return members / members.sum(-1, keepdim=True)
+
+
+def average(X: Tensor, shares: Tensor) -> Tensor:
+    """Σ shareᵢ Xᵢ over the first axis of X, for shares ``(N,)`` or ``(K, N)``."""
+    return product(shares, X.flatten(1)).unflatten(-1, X.shape[1:])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, ClassVar
 
 import torch
@@ -12,8 +11,8 @@ from torch import Tensor
 from spdnet._core.blocks import in_blocks
 from spdnet._core.tensors import as_tensor
 from spdnet.classical import _inputs
-from spdnet.classical._base import Classifier, Transformer
-from spdnet.classical._eigenspace import CommonEigenspace, average
+from spdnet.classical._base import Classifier, Transformer, average
+from spdnet.classical._eigenspace import CommonEigenspace
 from spdnet.classical._linear import LogisticRegression
 from spdnet.classical._state import FittedModule, Role
 from spdnet.geometry import (
@@ -25,17 +24,12 @@ from spdnet.geometry import (
 )
 
 
-def _check_count(name: str, count: Any) -> None:
-    if not isinstance(count, Integral) or int(count) < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {count!r}.")
-
-
 def _kmeans_settings(
     name: str, k: int, n_init: int, random_state: Any, weights: Tensor
 ) -> tuple[int, int, int]:
     """The checked number of clusters and of restarts, and a seed."""
-    _check_count(name, k)
-    _check_count("n_init", n_init)
+    _inputs.check_count(name, k)
+    _inputs.check_count("n_init", n_init)
     if k > (available := int(weights.count_nonzero())):
         raise ValueError(f"{name}={k} is more than the {available} training matrices. Lower it.")
     return int(k), int(n_init), int(check_random_state(random_state).randint(2**31))
@@ -59,8 +53,7 @@ class CodeClassifier(Classifier):
         self.coder_._check_trial_shape(shape)
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
-        if not 0 < self.C < torch.inf:
-            raise ValueError(f"C must be positive and finite, got {self.C}.")
+        _inputs.check_positive("C", self.C)
         self._fit_part(self.coder_, X, y, weights)
         codes = self.coder_._run(self.coder_, X, X)
         # Codes may vary by a few hundredths. This is C for codes scaled to unit mean variance.
@@ -207,7 +200,7 @@ class Quantizer(Transformer):
             )
 
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
-        _check_count("segments", self.segments)
+        _inputs.check_count("segments", self.segments)
         if self.temperature is not None and not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be at least 0, or None, got {self.temperature}.")
         self._check_trial_shape(tuple(X.shape[1:]))

@@ -9,19 +9,15 @@ from torch import Tensor
 
 from spdnet.classical._base import Transformer
 from spdnet.classical._inputs import InputKind
-from spdnet.classical._metric import covariance_gains, signal_gains, with_gains, without_gains
 from spdnet.classical._state import Role
+from spdnet.classical._units import (
+    UNIT_DEPENDENT,
+    covariance_gains,
+    signal_gains,
+    with_gains,
+    without_gains,
+)
 from spdnet.signal import band_covariance, block_covariance, covariance, delay_covariance, shrink
-
-# The estimators that shrink towards the identity, and so would erase channels in a smaller unit.
-_UNIT_BOUND = ("lwf", "oas")
-
-
-def balanced_covariance(X: Tensor, estimator: str, gains: Tensor | None) -> Tensor:
-    """`covariance` in the units of X, estimated from the channels times their gains."""
-    if gains is None or estimator not in _UNIT_BOUND:
-        return covariance(X, estimator)
-    return without_gains(covariance(X * gains.to(X).unsqueeze(-1), estimator), gains)
 
 
 class _Stateless(Transformer):
@@ -36,7 +32,7 @@ class _Stateless(Transformer):
         raise NotImplementedError
 
     def _find_gains(self, X: Tensor, weights: Tensor) -> Tensor | None:
-        return signal_gains(X, weights) if self.estimator in _UNIT_BOUND else None
+        return signal_gains(X, weights) if self.estimator in UNIT_DEPENDENT else None
 
     def forward(self, X: Tensor) -> Tensor:
         if (gains := self._buffers.get("gains_")) is None:

@@ -10,10 +10,17 @@ import torch
 from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
-from spdnet.classical._base import Classifier, Estimator, OnTargets, Regressor, class_weights
+from spdnet.classical._base import (
+    Classifier,
+    Estimator,
+    OnTargets,
+    Regressor,
+    average,
+    class_weights,
+)
 from spdnet.classical._inputs import check_count
 from spdnet.classical._linear import LDA, Penalties, Ridge, WithLinearHead
-from spdnet.classical._metric import overall_mean, with_gains
+from spdnet.classical._metric import overall_mean
 from spdnet.classical._plain_csp import solve_plain_csp
 from spdnet.classical._spatial import (
     SINGULAR_SHRINKAGE,
@@ -23,8 +30,9 @@ from spdnet.classical._spatial import (
     transposed,
 )
 from spdnet.classical._state import Role, on_host
+from spdnet.classical._units import with_gains
 from spdnet.geometry import ajd, get_metric
-from spdnet.linalg import find_faults, product
+from spdnet.linalg import find_faults
 from spdnet.signal import shrink
 
 # A class may have no variance at all along a filter; its logarithm must stay finite.
@@ -108,7 +116,7 @@ class CSP(SpatialFilters):
 
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         _check_n_filters(self.n_filters)
-        means = _averages(X, class_weights(y, weights))
+        means = average(X, class_weights(y, weights))
         subspace = Subspace.of(means.mean(0), "CSP")
         if get_metric(self.metric).needs_definite:
             means = subspace.curved_means(X, y, weights, self.metric, "CSP")
@@ -186,7 +194,7 @@ class SPoC(OnTargets, SpatialFilters):
             )
         scores = targets - np.average(targets, 0, shares)
         scores /= np.sqrt(shares @ scores**2)
-        sums = _averages(X, X.new_tensor(np.vstack([shares, shares * scores.T]))).movedim(0, -3)
+        sums = average(X, X.new_tensor(np.vstack([shares, shares * scores.T]))).movedim(0, -3)
         subspace = Subspace.of(sums[..., :1, :, :], "SPoC")
         if get_metric(self.metric).needs_definite:
             alike = torch.zeros_like(weights, dtype=torch.long)
@@ -322,11 +330,6 @@ class SPoCRegressor(Regressor, _FilterDecoder):
 
     def _spatial(self) -> SPoC:
         return self.spoc_
-
-
-def _averages(X: Tensor, shares: Tensor) -> Tensor:
-    """Σᵢ sharesₖᵢ Xᵢ, as ``(K, ..., n, n)``."""
-    return product(shares, X.flatten(1)).view(-1, *X.shape[1:])
 
 
 def _check_n_filters(n_filters: float) -> None:

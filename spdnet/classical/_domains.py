@@ -1,13 +1,23 @@
 """Bookkeeping for estimators that keep some state for each subject or session."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet._core.messages import listing
-from spdnet.classical._inputs import encode_labels
+from spdnet.classical._inputs import check_groups_weighted, encode_labels
+
+
+def encode_domains(domain: Any, X: Tensor, weights: Tensor) -> tuple[np.ndarray, Tensor]:
+    """The domains' names, each of which must have some weight, and each trial's index into them."""
+    names, codes = encode_labels(domain, X, "domain")
+    check_groups_weighted(names, codes, weights, "domain")
+    return names, codes
 
 
 def domain_indices(known: np.ndarray, domain: Any, X: Tensor) -> Tensor:
@@ -21,6 +31,15 @@ def domain_indices(known: np.ndarray, domain: Any, X: Tensor) -> Tensor:
                 "Call adapt(X, domain) on its unlabelled trials first."
             )
     return codes.new_tensor([places[name] for name in names.tolist()])[codes]
+
+
+def map_by_domain(
+    function: Callable[[Tensor, Tensor], Tensor], X: Tensor, indices: Tensor, given: Any
+) -> Any:
+    """``function(X, indices)`` a block at a time; an array unless the user has given a tensor."""
+    trials, size = torch.arange(len(X), device=X.device), X.shape[1:].numel()
+    result = in_blocks(lambda block: function(X[block], indices[block]), trials, size)
+    return result if isinstance(given, Tensor) else result.numpy(force=True)
 
 
 def warn_of_missing_domain(estimator: object, known: np.ndarray) -> None:

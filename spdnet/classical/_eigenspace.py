@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet._core.blocks import in_blocks
-from spdnet.classical import _inputs
-from spdnet.classical._base import Transformer, class_weights
-from spdnet.classical._domains import domain_indices, merge_domains, warn_of_missing_domain
+from spdnet.classical._base import Transformer, average, class_weights
+from spdnet.classical._domains import (
+    domain_indices,
+    encode_domains,
+    map_by_domain,
+    merge_domains,
+    warn_of_missing_domain,
+)
 from spdnet.classical._mdm import DistanceClassifier
 from spdnet.classical._metric import OnManifold
 from spdnet.classical._state import FittedModule, Role
@@ -119,10 +123,7 @@ class CommonEigenspace(Transformer, OnManifold):
                 warn_of_missing_domain(self, self.domains_)
             return self._run(self, X)
         checked = self._check(X)
-        indices = domain_indices(self.domains_, domain, checked)
-        trials, size = torch.arange(len(checked), device=checked.device), checked.shape[1:].numel()
-        result = in_blocks(lambda block: self(checked[block], indices[block]), trials, size)
-        return result if isinstance(X, Tensor) else result.numpy(force=True)
+        return map_by_domain(self, checked, domain_indices(self.domains_, domain, checked), X)
 
     def adapt(self, X: Any, domain: Any = None) -> Self:
         """Learn or replace the eigenspaces of these trials' domains; without any, ``basis_``.
@@ -196,17 +197,11 @@ class CommonEigenspace(Transformer, OnManifold):
     def _by_domain(
         self, X: Tensor, weights: Tensor, domain: Any
     ) -> tuple[np.ndarray, Tensor, Tensor]:
-        names, codes = _inputs.encode_labels(domain, X, "domain")
-        _inputs.check_groups_weighted(names, codes, weights, "domain")
+        names, codes = encode_domains(domain, X, weights)
         shares = class_weights(codes, weights)
         by_band = shares.reshape(len(names), *[1] * (X.ndim - 3), len(X))
         bases = diagonalizer(X.movedim(0, -3), by_band, self.method, subsample=self.subsample)
         return names, bases, average(log_diagonals(X, bases[codes]), shares)
-
-
-def average(X: Tensor, shares: Tensor) -> Tensor:
-    """Σ shareᵢ Xᵢ over the first axis of X, for shares ``(N,)`` or ``(K, N)``."""
-    return product(shares, X.flatten(1)).unflatten(-1, X.shape[1:])
 
 
 class DiagonalMDM(DistanceClassifier):

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from spdnet.classical import _inputs
-from spdnet.classical._base import Transformer, class_weights
-from spdnet.classical._eigenspace import average
+from spdnet.classical._base import Transformer, average, class_weights
 from spdnet.classical._state import Role, precise
 from spdnet.geometry import (
     channel_gains,

@@ -11,18 +11,15 @@ from spdnet._core.tensors import can_read
 from spdnet.classical._base import Estimator, class_weights
 from spdnet.classical._inputs import InputKind
 from spdnet.classical._state import Role
+from spdnet.classical._units import covariance_gains, with_gains, without_gains
 from spdnet.geometry import Metric, get_metric
 from spdnet.linalg import mean_eigenvalue, uses_matmul
-from spdnet.signal import unit_gains
 
 #: A name, or as in pyRiemann a name for each use: {"mean": ..., "distance": ..., "map": ...}.
 MetricArgument = str | Mapping[str, str]
 
 _MOST_ELEMENTS = 2**25
-_TYPICAL_TRIALS = 64
-# Variances within this ratio of each other need no search for units.
-SURELY_ALIKE = 100.0
-_AFFINE_INVARIANT = {"riemann", "logdet"}
+AFFINE_INVARIANT = {"riemann", "logdet"}
 # Where gains change the result, they are taken only across units.
 _GAIN_OF_A_UNIT = 300.0
 
@@ -62,7 +59,7 @@ class OnManifold(Estimator):
         return list(self.metric.values()) if isinstance(self.metric, Mapping) else [self.metric]
 
     def _is_blind_to_gains(self) -> bool:
-        return _AFFINE_INVARIANT.issuperset(self._metric_names())
+        return AFFINE_INVARIANT.issuperset(self._metric_names())
 
     def _fit_gains(self, X: Tensor, weights: Tensor) -> Tensor:
         """Store any gains that X needs, and give X with them."""
@@ -76,40 +73,6 @@ class OnManifold(Estimator):
 
     def _restored(self, X: Tensor) -> Tensor:
         return without_gains(X, self._buffers.get("gains_"))
-
-
-def covariance_gains(X: Tensor, weights: Tensor) -> Tensor | None:
-    """`find_gains` for the typical variances of covariances ``(N, ..., n, n)``."""
-    return find_gains(X.diagonal(dim1=-2, dim2=-1).real[_typical_trials(weights)].median(0).values)
-
-
-def signal_gains(X: Tensor, weights: Tensor) -> Tensor | None:
-    """`find_gains` for the typical variances of signals ``(N, ..., channels, times)``."""
-    return find_gains(X[_typical_trials(weights)].var(-1, correction=0).median(0).values)
-
-
-def _typical_trials(weights: Tensor) -> Tensor:
-    """The indices of an even sample of the trials that count."""
-    trials = weights.nonzero()[:, 0]
-    return trials[:: max(len(trials) // _TYPICAL_TRIALS, 1)]
-
-
-def find_gains(power: Tensor) -> Tensor | None:
-    """`unit_gains` for the variances ``(..., channels)``; None if they need none."""
-    variances = power.numpy(force=True)
-    if variances.max() <= SURELY_ALIKE * float(variances.min()):
-        return None
-    gains = unit_gains(power)
-    return None if (gains == 1).all() else gains
-
-
-def with_gains(X: Tensor, gains: Tensor | None) -> Tensor:
-    """The covariances of channels that are multiplied by the gains."""
-    return X if gains is None else X * gains.to(X).unsqueeze(-1) * gains.to(X).unsqueeze(-2)
-
-
-def without_gains(X: Tensor, gains: Tensor | None) -> Tensor:
-    return X if gains is None else with_gains(X, 1 / gains)
 
 
 def overall_mean(X: Tensor, weights: Tensor, metric: MetricArgument) -> Tensor:

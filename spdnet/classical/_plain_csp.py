@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.classical._metric import SURELY_ALIKE
+from spdnet.classical._units import SURELY_ALIKE
 
 # Of the ratio of the means' eigenvalues, and of λ from 0 and 1: well clear of any loss of rank.
 _CLEARANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-9}

@@ -12,7 +12,7 @@ from spdnet._core.blocks import in_blocks
 from spdnet._core.messages import listing
 from spdnet.classical import _inputs
 from spdnet.classical._base import Estimator, Transformer
-from spdnet.classical._domains import domain_indices
+from spdnet.classical._domains import domain_indices, map_by_domain
 from spdnet.classical._recenter import Recenter
 from spdnet.classical._rotation import best_rotations
 from spdnet.classical._state import Role
@@ -122,11 +122,11 @@ class Procrustes(Transformer):
         """
         checked = self._check(X)
         centred = self.recenter_.transform(checked, domain)
-        slots = self._slots(checked, domain)
-        trials = torch.arange(len(checked), device=checked.device)
-        size = checked.shape[1:].numel()
-        result = in_blocks(lambda block: self._align(centred[block], slots[block]), trials, size)
-        return result if isinstance(X, Tensor) else result.numpy(force=True)
+        if domain is None:
+            return self._run(lambda block: self._align(block, -1), X, centred)
+        return map_by_domain(
+            self._align, centred, domain_indices(self.domains_, domain, checked), X
+        )
 
     def adapt(self, X: Any, domain: Any = None, *, y: Any = None) -> Self:
         """Learn or replace the maps of these trials' domains. A call that fails changes nothing.
@@ -170,17 +170,12 @@ class Procrustes(Transformer):
         self._require_fitted()
         return self._align(self.recenter_(X, domain), -1 if domain is None else domain)
 
-    def _align(self, X: Tensor, slots: Tensor | int) -> Tensor:
+    def _align(self, X: Tensor, domain: Tensor | int) -> Tensor:
         if self.stretch:
-            X = power(X, self._fitted("powers_", X)[slots])
+            X = power(X, self._fitted("powers_", X)[domain])
         if self.rotate:
-            X = congruence(X, self._fitted("rotations_", X)[slots])
+            X = congruence(X, self._fitted("rotations_", X)[domain])
         return symmetrize(X)
-
-    def _slots(self, X: Tensor, domain: Any) -> Tensor:
-        if domain is None:
-            return torch.full((len(X),), -1, device=X.device)
-        return domain_indices(self.domains_, domain, X)
 
     def _fit(
         self, X: Tensor, y: Any, weights: Tensor, labels: Any = None, domain: Any = None
@@ -194,11 +189,8 @@ class Procrustes(Transformer):
         logs = in_blocks(log, self.recenter_.fit_transform(X, None, weights, domain=domain))
         dispersions = _dispersions(logs, codes, weights)
         usual = dispersions.mean(0)
-        self._store(
-            dispersion_=usual
-            if self.dispersion is None
-            else usual.new_full(usual.shape, self.dispersion)
-        )
+        common = usual if self.dispersion is None else torch.full_like(usual, self.dispersion)
+        self._store(dispersion_=common)
         powers = self._powers(dispersions, names, X)
         members = self._members(labels, X) * weights.unsqueeze(-1)
         means = _class_logs(logs, codes, members, powers)
@@ -236,7 +228,7 @@ class Procrustes(Transformer):
         is_flat = (dispersions <= torch.finfo(like.dtype).eps).reshape(len(names), -1).any(-1)
         if is_flat.any():
             raise ValueError(
-                f"{_subject(names, is_flat)} has no spread to stretch: its trials are all alike. "
+                f"{_named(names, is_flat)} has no spread to stretch: its trials are all alike. "
                 "Give it more trials, or set stretch=False."
             )
         return (self.dispersion_ / dispersions).sqrt()
@@ -259,7 +251,7 @@ class Procrustes(Transformer):
             return identity_like(means).repeat(len(means), *means.shape[2:-2], 1, 1)
         if (is_unlabelled := ~_is_present(means).any(-1)).any():
             warnings.warn(
-                f"{_subject(names, is_unlabelled)} has no labelled trial, and is not rotated. "
+                f"{_named(names, is_unlabelled)} has no labelled trial, and is not rotated. "
                 "Pass a few labels as y, or set rotate=False.",
                 stacklevel=3,
             )
@@ -274,7 +266,7 @@ def _codes(domain: Any, X: Tensor) -> tuple[list[Any], Tensor]:
     return names.tolist(), codes
 
 
-def _subject(names: list[Any], is_meant: Tensor) -> str:
+def _named(names: list[Any], is_meant: Tensor) -> str:
     meant = [name for name, flag in zip(names, is_meant.tolist(), strict=True) if flag]
     return "X" if meant == [None] else f"Domain {listing(meant)}"
 

@@ -7,13 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet._core.blocks import in_blocks
 from spdnet._core.devices import widen
 from spdnet._core.domains import online_rate
 from spdnet._core.tensors import can_read
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer
-from spdnet.classical._domains import domain_indices, merge_domains, warn_of_missing_domain
+from spdnet.classical._domains import (
+    domain_indices,
+    encode_domains,
+    map_by_domain,
+    merge_domains,
+    warn_of_missing_domain,
+)
 from spdnet.classical._metric import OnManifold, class_means, kept_frame, overall_mean, resolve
 from spdnet.classical._state import Role
 from spdnet.linalg import congruence, invsqrt, symmetrize, uses_matmul
@@ -139,8 +144,7 @@ class Recenter(Transformer, OnManifold):
     def _domain_means(
         self, X: Tensor, weights: Tensor, domain: Any
     ) -> tuple[np.ndarray, Tensor, Tensor]:
-        names, codes = _inputs.encode_labels(domain, X, "domain")
-        _inputs.check_groups_weighted(names, codes, weights, "domain")
+        names, codes = encode_domains(domain, X, weights)
         return names, class_means(X, codes, weights, self.metric), codes.bincount().to(X)
 
     def _adapt(
@@ -173,11 +177,7 @@ class Recenter(Transformer, OnManifold):
             if not self.counts_[-1]:
                 warn_of_missing_domain(self, self.domains_)
             return self._run(self, X, checked)
-        indices = domain_indices(self.domains_, domain, checked)
-        trials = torch.arange(len(checked), device=checked.device)
-        size = checked.shape[1:].numel()
-        result = in_blocks(lambda block: self(checked[block], indices[block]), trials, size)
-        return result if isinstance(X, Tensor) else result.numpy(force=True)
+        return map_by_domain(self, checked, domain_indices(self.domains_, domain, checked), X)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         _add_counts(state, prefix)

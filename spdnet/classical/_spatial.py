@@ -14,14 +14,9 @@ from torch import Tensor
 
 from spdnet._core.blocks import in_blocks
 from spdnet.classical._base import Transformer
-from spdnet.classical._metric import (
-    class_means,
-    find_gains,
-    mapped_class_means,
-    with_gains,
-    without_gains,
-)
+from spdnet.classical._metric import class_means, mapped_class_means
 from spdnet.classical._state import Role, on_host
+from spdnet.classical._units import find_gains, with_gains, without_gains
 from spdnet.geometry import fix_signs
 from spdnet.linalg import congruence, find_faults, mean_eigenvalue, product, refuse, symmetrize
 from spdnet.signal import shrink

@@ -98,10 +98,8 @@ class TangentSpace(Transformer, OnManifold):
         is_whitened = metric_name(self.metric, "map") == "riemann" and not self._is_complex
         if is_whitened and "gains_" in self._buffers:
             # G (G R G)^−½ whitens too, and is R^−½ but for a rotation: its polar factor.
-            frame = on_host(self._fitted("gains_", reference))[..., None] * on_host(
-                invsqrt(reference)
-            )
-            left, _, right = np.linalg.svd(frame)
+            gains = on_host(self._fitted("gains_", reference))[..., None]
+            left, _, right = np.linalg.svd(gains * on_host(invsqrt(reference)))
             self._store_arrays(X, alignment_=(left @ right).swapaxes(-1, -2))
 
     def forward(self, X: Tensor) -> Tensor:

@@ -10,13 +10,13 @@ from torch import Tensor
 from spdnet._core.blocks import in_blocks
 from spdnet._core.devices import widen
 from spdnet.classical._base import Classifier, Estimator, Transformer
-from spdnet.classical._covariances import balanced_covariance
 from spdnet.classical._erp import average_responses
 from spdnet.classical._inputs import check_count, check_values
 from spdnet.classical._metric import MetricArgument
 from spdnet.classical._spatial import SpatialFilters, Subspace
 from spdnet.classical._state import Role
 from spdnet.classical._tangent import TangentClassifier
+from spdnet.classical._units import balanced_covariance
 from spdnet.linalg import product
 from spdnet.signal import check_estimator, covariance, erp_covariance
 

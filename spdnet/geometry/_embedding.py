@@ -253,10 +253,9 @@ def signal_subspaces(averages: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     if not isinstance(rank, Integral) or rank < 1:
         raise ValueError(f"rank must be a whole number of at least 1, or None, got {rank!r}.")
     kept = min(int(rank), *averages.shape[-2:])
-    U, V = (
-        torch.linalg.svd(_within_reach_of_svd(stack).flatten(-3, -2), full_matrices=False).Vh.mT[
-            ..., :kept
-        ]
-        for stack in (averages.mT, averages)
-    )
-    return fix_signs(U).to(averages.device), fix_signs(V).to(averages.device)
+
+    def leading(stack: Tensor) -> Tensor:
+        rows = torch.linalg.svd(_within_reach_of_svd(stack).flatten(-3, -2), full_matrices=False).Vh
+        return fix_signs(rows.mT[..., :kept]).to(averages.device)
+
+    return leading(averages.mT), leading(averages)

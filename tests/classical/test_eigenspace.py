@@ -211,7 +211,7 @@ def test_forward_exports_by_products_with_a_dynamic_batch(simulate, model, windo
         (DiagonalMDM(subsample=0.5), "subsample"),
         (DiagonalMDM(subsample="all"), "subsample"),
         (classical.Quantizer(37), "n_prototypes=37 is more than the 36"),
-        (classical.Quantizer(2.5), "n_prototypes must be a whole number"),
+        (classical.Quantizer(2.5), "n_prototypes must be a positive whole number"),
         (classical.Quantizer(n_init=0), "n_init"),
         (classical.Quantizer(segments=2), "segments=2 needs as many windows"),
         (classical.Quantizer(temperature=-1), "temperature"),

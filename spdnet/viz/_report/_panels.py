@@ -30,6 +30,9 @@ _SETTINGS: dict[Any, Any] = {
     "ytick.labelcolor": INK,
 }
 _COLUMN_INCHES = 5.2
+_PARTS = {"train": "training", "val": "validation"}
+_MOST_MARKS_IN_A_COLUMN = 24
+_MOST_TARGETS = 8
 
 
 class Panel(NamedTuple):
@@ -63,11 +66,6 @@ def render(
     except Exception as error:  # whatever went wrong, hours of training matter more than a figure
         _logger.warning("The report lacks the figure %r: %s", title, error)
         return Panel(title, f"This figure could not be drawn: {error}", None, False)
-
-
-_PARTS = {"train": "training", "val": "validation"}
-_MOST_MARKS_IN_A_COLUMN = 24
-_MOST_TARGETS = 8
 
 
 def _owners(runs: Sequence[Run], unit: str) -> list[str]:
@@ -175,9 +173,8 @@ def history_panels(history: Mapping[str, Any]) -> Iterator[Panel]:
     for key, values in history.items():
         part, _, quantity = key.partition("_")
         if part in _PARTS and len(values):
-            quantities.setdefault(SCORE_NAMES.get(quantity, quantity.replace("_", " ")), {})[
-                _PARTS[part]
-            ] = values
+            name = SCORE_NAMES.get(quantity, quantity.replace("_", " "))
+            quantities.setdefault(name, {})[_PARTS[part]] = values
     for quantity, curves in quantities.items():
         yield render(f"Learning curve: {quantity}", partial(_draw_curves, quantity, curves))
 
