@@ -111,7 +111,8 @@ class Potato(Transformer, OnManifold):
             )
             logs = in_blocks(self._log_distances, X)
             deviation, mean = torch.std_mean(logs, correction=0)
-            if not deviation > torch.finfo(X.dtype).eps ** 0.5:
+            # The distances of equal trials are rounding errors, whose logarithms do vary.
+            if not deviation > torch.finfo(X.dtype).eps ** 0.5 or X.equal(X[0].expand_as(X)):
                 raise ValueError(
                     "The clean trials are all equally far from their mean: add others."
                 )
