@@ -26,6 +26,9 @@ from spdnet.classical._tangent import TangentSpace
 from spdnet.geometry import root
 from spdnet.linalg import congruence, product, squared_log_norm, whitener
 
+# A Wasserstein geodesic ends at the singular matrices, and the Stein distance has none of its own.
+_ENDLESS_GEODESICS = ("riemann", "logeuclid", "logchol", "euclid")
+
 
 class DistanceClassifier(Classifier, Transformer, OnManifold):
     """Logits −d², from distances to one prototype a class."""
@@ -236,8 +239,8 @@ class FgMDM(DistanceClassifier):
         def matrices(coordinates: Tensor) -> Tensor:
             return self.mdm_._balanced(self.fgda_._matrices(coordinates))
 
-        same_metric = metric_name(self.metric, "mean") == metric_name(self.metric, "map")
-        if same_metric and len(self.classes_) == 2:
+        mean, log_map = (metric_name(self.metric, use) for use in ("mean", "map"))
+        if mean == log_map and mean in _ENDLESS_GEODESICS and len(self.classes_) == 2:
             # All filtered trials lie on one geodesic, along which the mean is the plain average.
             means = matrices(product(class_weights(y, weights), coordinates))
         else:

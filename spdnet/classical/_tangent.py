@@ -21,6 +21,7 @@ from spdnet.classical._linear import (
     WithLinearHead,
 )
 from spdnet.classical._metric import (
+    AFFINE_INVARIANT,
     MetricArgument,
     OnManifold,
     class_means,
@@ -45,10 +46,10 @@ from spdnet.linalg import (
 class TangentSpace(Transformer, OnManifold):
     """Covariances ``(N, ..., n, n)`` as vectors in the tangent space at a reference R.
 
-    For ``"riemann"`` a vector is the upper triangle of log(R^−½ X R^−½), off-diagonals times √2,
-    so that its norm is the distance to R (Barachant et al., 2012). For the other metrics it is
-    that of their own log map, in the units of X. Bands are joined: ``(N, bands · n(n + 1)/2)``.
-    A complex Hermitian matrix gives n² real features.
+    For ``"riemann"`` and ``"logdet"`` a vector is the upper triangle of log(R^−½ X R^−½),
+    off-diagonals times √2, so that its norm is the Riemannian distance to R (Barachant et al.,
+    2012). For the other metrics it is that of their own log map, in the units of X. Bands are
+    joined: ``(N, bands · n(n + 1)/2)``. A complex Hermitian matrix gives n² real features.
 
     Args:
         metric: A metric's name, or one for each use, such as ``{"mean": ..., "map": ...}``.
@@ -85,6 +86,10 @@ class TangentSpace(Transformer, OnManifold):
     def _is_supervised(self) -> bool:
         return isinstance(self.reference, str) and self.reference == "class_means"
 
+    def _whitens(self) -> bool:
+        """Whether the map whitens by the reference, which leaves the vectors without a unit."""
+        return metric_name(self.metric, "map") in AFFINE_INVARIANT
+
     def _fit(self, X: Tensor, y: Any, weights: Tensor) -> None:
         if not isinstance(self.reference, str) or self.reference not in ("mean", "class_means"):
             raise ValueError(f"reference must be 'mean' or 'class_means', got {self.reference!r}.")
@@ -95,8 +100,7 @@ class TangentSpace(Transformer, OnManifold):
             weights = weights.new_ones(len(X))
         reference = overall_mean(X, weights, self.metric)
         self._store(reference_=self._restored(reference))
-        is_whitened = metric_name(self.metric, "map") == "riemann" and not self._is_complex
-        if is_whitened and "gains_" in self._buffers:
+        if self._whitens() and not self._is_complex and "gains_" in self._buffers:
             # G (G R G)^−½ whitens too, and is R^−½ but for a rotation: its polar factor.
             gains = on_host(self._fitted("gains_", reference))[..., None]
             left, _, right = np.linalg.svd(gains * on_host(invsqrt(reference)))
@@ -141,7 +145,7 @@ class TangentSpace(Transformer, OnManifold):
     def _vectors(self, X: Tensor) -> Tensor:
         metric = resolve(self.metric, "map", self._is_complex)
         reference, X = self._reference(X), self._balanced(X)
-        if metric_name(self.metric, "map") != "riemann":
+        if not self._whitens():
             return metric.to_tangent(X, reference)
         frame = kept_frame(self, metric.tangent_frame, reference)
         if "alignment_" in self._buffers:
@@ -152,18 +156,17 @@ class TangentSpace(Transformer, OnManifold):
     def _unitless(self, X: Tensor) -> Tensor:
         """The vectors relative to the reference's scale, as whitened ones already are."""
         vectors = self._vectors(X)
-        if metric_name(self.metric, "map") != "riemann":
+        if not self._whitens():
             vectors = vectors / mean_eigenvalue(self._reference(X).real).unsqueeze(-1)
         return vectors.flatten(1)
 
     def _kernel_features(self, X: Tensor) -> Tensor:
         """Unitless vectors whose products are the metric's inner products at the reference."""
-        name = metric_name(self.metric, "map")
-        if name == "riemann":
+        if self._whitens():
             return self(X)
         reference = self._reference(X)
         scale = mean_eigenvalue(reference.real)[..., None, None]
-        metric = resolve(name, "map", self._is_complex)
+        metric = resolve(self.metric, "map", self._is_complex)
         return metric.coordinates(self._balanced(X) / scale, reference / scale).flatten(1)
 
     def _band_length(self) -> int:
