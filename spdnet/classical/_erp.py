@@ -11,6 +11,7 @@ from torch import Tensor
 from spdnet.classical import _inputs
 from spdnet.classical._base import Transformer, average, class_weights
 from spdnet.classical._state import Role, precise
+from spdnet.classical._units import UNIT_DEPENDENT, signal_gains, without_gains
 from spdnet.geometry import (
     channel_gains,
     checked_alpha,
@@ -44,7 +45,7 @@ class ERPCovariances(Transformer):
 
     _input = "trials"
     _needs_labels = True
-    _tensors: ClassVar[Mapping[str, Role]] = {"prototypes_": "fixed"}
+    _tensors: ClassVar[Mapping[str, Role]] = {"prototypes_": "fixed", "gains_": "fixed"}
     prototypes_: Tensor
 
     def __init__(
@@ -58,16 +59,26 @@ class ERPCovariances(Transformer):
     def _fit(self, X: Tensor, y: Tensor, weights: Tensor) -> None:
         check_estimator(self.estimator)
         responses = average_responses(X, y, weights, self.classes_, self.classes)
+        gains = signal_gains(X, weights)
         if self.svd is not None:
             if not isinstance(self.svd, Integral) or self.svd < 1:
                 raise ValueError(f"svd must be None or a positive whole number, got {self.svd!r}.")
-            responses = responses * channel_gains(X.movedim(0, -3)).unsqueeze(-3)
+            responses = responses if gains is None else responses * gains[..., None, :, None]
             axes = torch.linalg.svd(precise(responses), full_matrices=False).U[..., : self.svd]
             responses = product(fix_signs(axes).mT.to(X), responses)
         self._store(prototypes_=responses.flatten(-3, -2))
+        if gains is not None and self.estimator in UNIT_DEPENDENT:
+            # One for each row of the result. Principal components have had theirs.
+            own = gains if self.svd is None else torch.ones_like(gains)
+            own = own[..., : responses.shape[-2]].tile(responses.shape[-3])
+            self._store(gains_=torch.cat([own, gains], -1))
 
     def forward(self, X: Tensor) -> Tensor:
-        return erp_covariance(X, self._fitted("prototypes_", X), self.estimator)
+        prototypes = self._fitted("prototypes_", X)
+        if (gains := self._buffers.get("gains_")) is None:
+            return erp_covariance(X, prototypes, self.estimator)
+        above, below = gains.to(X).unsqueeze(-1).tensor_split([prototypes.shape[-2]], -2)
+        return without_gains(erp_covariance(X * below, prototypes * above, self.estimator), gains)
 
 
 def average_responses(

@@ -6,7 +6,7 @@ import pytest
 import torch
 from mne.decoding import LinearModel, Vectorizer, get_coef
 from numpy.testing import assert_allclose
-from pyriemann import classification, tangentspace
+from pyriemann import classification, estimation, tangentspace
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import cross_val_score
@@ -98,6 +98,8 @@ def with_weak_channels(simulate, unit):
     "model",
     [
         *(model for name, model in ON_SIGNALS.items() if name != "blocks"),
+        make_pipeline(c.ERPCovariances(estimator="oas"), c.MDM()),
+        make_pipeline(c.ERPCovariances(estimator="lwf", svd=2), c.MDM()),
         make_pipeline(c.BlockCovariances([6, 2], "lwf"), c.FgMDM()),
         make_pipeline(c.Covariances(), c.KNearestNeighbor(metric="logeuclid")),
         make_pipeline(c.Covariances(), c.ElectrodeSelection(4), c.MDM()),
@@ -109,6 +111,15 @@ def test_channels_in_a_smaller_unit_count_in_float32(simulate, model, unit):
     X, y = with_weak_channels(simulate, unit)
     X = (1e-5 * X).astype(np.float32)
     assert clone(model).fit(X[:40], y[:40]).score(X[40:], y[40:]) >= 0.9
+
+
+def test_erp_covariances_are_shrunk_on_one_scale_and_given_in_the_input_s_units(simulate):
+    X, y = with_weak_channels(simulate, 1e-8)
+    model, loaded = c.ERPCovariances(estimator="oas").fit(X, y), c.ERPCovariances(estimator="oas")
+    loaded.load_state_dict(model.state_dict())
+    gains = model.gains_.numpy()
+    expected = estimation.ERPCovariances(estimator="oas").fit_transform(X * gains[:8, None], y)
+    assert_allclose(loaded.transform(X) * np.outer(gains, gains), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("metric", ["riemann", "logeuclid", "euclid"])
