@@ -57,7 +57,6 @@ class CommonEigenspace(Transformer, OnManifold):
 
     method = "jacobi"
     metric = "riemann"
-    _is_adapted = False
     basis_: Tensor
     log_mean_: Tensor
     domain_bases_: Tensor
@@ -180,7 +179,7 @@ class CommonEigenspace(Transformer, OnManifold):
     def _fit(self, X: Tensor, y: Any, weights: Tensor, domain: Any = None) -> None:
         check_output(self.output)
         check_method(self.method)
-        X, self._is_adapted = self._fit_gains(X, weights), False
+        X = self._fit_gains(X, weights)
         basis, log_mean = self._pooled(X, weights)
         if domain is None:
             self.domains_ = np.array([], dtype=str)

@@ -15,8 +15,8 @@ from spdnet.nn import ManifoldModule, spd_parameter, stiefel_parameter
 Role = Literal["fixed", "euclidean", "spd", "stiefel"]
 
 _LABELS = ("classes_", "domains_")
-# What the fit learnt of its input's form, as plain JSON. Each has a default on the class.
-_FORM = ("ch_names_", "sfreq_", "_was_flattened", "_has_target_axis", "_is_complex")
+# Fitted state that is plain JSON, such as the input's form. Each has a default on the class.
+_PLAIN = ("ch_names_", "sfreq_", "_was_flattened", "_has_target_axis", "_is_complex", "_is_adapted")
 # Tensors that a fitted estimator may be without; its extra state lists those that it has.
 _OPTIONAL = ("gains_", "alignment_", "feature_patterns_")
 
@@ -32,6 +32,7 @@ class FittedModule(ManifoldModule):
     _was_flattened = False
     _has_target_axis = False
     _is_complex = False
+    _is_adapted = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,7 +50,7 @@ class FittedModule(ManifoldModule):
             part._unfitted_device = device
         self.__dict__.update(_buffers={}, _parameters={}, _modules=dict(parts))
         self.__dict__.update(_unfitted_device=device, _trial_shape=None)
-        for name in _LABELS + _FORM:
+        for name in _LABELS + _PLAIN:
             self.__dict__.pop(name, None)
 
     def _store(self, **tensors: Tensor) -> None:
@@ -101,7 +102,7 @@ class FittedModule(ManifoldModule):
         """The input's form and the labels, as JSON in bytes: safetensors holds only tensors."""
         facts: dict[str, Any] = {"trial_shape": self._trial_shape}
         facts |= {name: _pack(self.__dict__[name]) for name in _LABELS if name in self.__dict__}
-        facts |= {name: getattr(self, name) for name in _FORM if getattr(self, name)}
+        facts |= {name: getattr(self, name) for name in _PLAIN if getattr(self, name)}
         if optional := [name for name in _OPTIONAL if name in self._buffers]:
             facts["optional"] = optional
         return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
@@ -111,7 +112,7 @@ class FittedModule(ManifoldModule):
         shape = facts["trial_shape"]
         self._trial_shape = None if shape is None else tuple(shape)
         self.__dict__.update({name: _unpack(**facts[name]) for name in _LABELS if name in facts})
-        for name in _FORM:
+        for name in _PLAIN:
             value = facts.get(name, getattr(FittedModule, name))
             self.__dict__[name] = tuple(value) if isinstance(value, list) else value
 

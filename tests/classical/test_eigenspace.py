@@ -113,6 +113,13 @@ def test_trials_without_their_domain_get_a_warning():
         model.transform(X, domain)
         model.adapt(X).transform(X)
         CommonEigenspace().fit_transform(X)
+        loaded = CommonEigenspace()
+        loaded.load_state_dict(model.state_dict())
+        loaded.transform(X)
+    loaded.load_state_dict(model.fit(X, domain=domain).state_dict())
+    for refitted in (model, loaded):
+        with pytest.warns(UserWarning, match="fitted on the domains"):
+            refitted.transform(X)
 
 
 def test_diagonal_mdm_is_pyriemann_s_mdm_on_the_reconstructions(simulate):
