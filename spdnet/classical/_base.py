@@ -137,8 +137,8 @@ class Estimator(BaseEstimator, FittedModule):
         self._require_fitted()
         kind = self._input_kind()
         values, _, sfreq = _inputs.read_trials(X, self.ch_names_)
-        if kind == "trials" and sfreq and self.sfreq_ and self._trial_shape:
-            values = _inputs.match_rate(values, sfreq, self.sfreq_, self._trial_shape[-1])
+        if kind == "trials" and sfreq:
+            values = self._at_fitted_rate(values, sfreq)
         tensor = self._as_tensor(values)
         _inputs.check_shape(tensor, kind)
         self._check_trial_shape(tuple(tensor.shape[1:]))
@@ -146,6 +146,11 @@ class Estimator(BaseEstimator, FittedModule):
         if tensor.is_complex() and not self._is_complex:
             raise ValueError(f"This {type(self).__name__} was fitted on real, not complex, input.")
         return tensor.to(tensor.dtype.to_complex()) if self._is_complex else tensor
+
+    def _at_fitted_rate(self, X: np.ndarray, sfreq: float) -> np.ndarray:
+        if not (self.sfreq_ and self._trial_shape):
+            return X
+        return _inputs.match_rate(X, sfreq, self.sfreq_, self._trial_shape[-1])
 
     def _check_trial_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self._trial_shape:
@@ -285,7 +290,7 @@ class Classifier(ClassifierMixin, Estimator):
                 f"y holds labels such as {y.tolist()[0]!r}, but the classes are "
                 f"{self.classes_.tolist()}. Use text for both, or numbers for both."
             )
-        weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
+        weights = _inputs.score_weights(sample_weight, len(predicted))
         return float(np.average(predicted == y, weights=weights))
 
 
@@ -344,7 +349,7 @@ class Regressor(RegressorMixin, OnTargets):
         from sklearn.metrics import r2_score  # slow to import
 
         predicted = as_tensor(self.predict(X)).numpy(force=True)
-        weights = None if sample_weight is None else as_tensor(sample_weight).numpy(force=True)
+        weights = _inputs.score_weights(sample_weight, len(predicted))
         targets = _inputs.as_targets(y, len(predicted))
         return float(r2_score(targets, predicted, sample_weight=weights))
 

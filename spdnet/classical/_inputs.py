@@ -44,7 +44,7 @@ def match_rate(X: np.ndarray, sfreq: float, fitted_sfreq: float, n_times: int) -
         return X
     warnings.warn(
         f"The trials are resampled from {sfreq:g} Hz to the {fitted_sfreq:g} Hz of the fit.",
-        stacklevel=5,
+        stacklevel=6,
     )
     X = resample(X, sfreq, fitted_sfreq)
     # An epoch includes its last instant, and upsampling adds samples after that.
@@ -100,20 +100,26 @@ def _reject(faulty: Tensor, cause: str) -> None:
 
 def as_labels(labels: Any, n_trials: int, name: str = "y") -> np.ndarray:
     """One label for each trial, as a NumPy vector."""
-    labels = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
+    given = labels
+    labels = given.numpy(force=True) if isinstance(given, Tensor) else np.asarray(given)
     if labels.shape not in ((n_trials,), (n_trials, 1)):
         raise ValueError(
             f"{name} needs one label for each of the {n_trials} trials, got shape {labels.shape}."
         )
     labels = labels.ravel()
-    if labels.dtype.kind == "O":
-        # pandas' NA cannot be compared, not even with itself.
-        missing = np.array([not isinstance(x, str) and str(x) in _NO_LABEL for x in labels], bool)
+    # In a list of text, NumPy turns a NaN into the text "nan".
+    if labels.dtype.kind == "O" or (labels.dtype.kind == "U" and isinstance(given, list | tuple)):
+        missing = _is_missing(np.asarray(given, dtype=object).ravel())
     else:
         missing = labels != labels
     if missing.any():
         raise ValueError(f"Trial {missing.argmax()} has no label in {name}. Drop it, or label it.")
     return labels
+
+
+def _is_missing(objects: np.ndarray) -> np.ndarray:
+    # pandas' NA cannot be compared, not even with itself.
+    return np.array([not isinstance(x, str) and str(x) in _NO_LABEL for x in objects], bool)
 
 
 def split_labelled(y: Any, n_trials: int) -> tuple[np.ndarray, list[Any]]:
@@ -123,8 +129,10 @@ def split_labelled(y: Any, n_trials: int) -> tuple[np.ndarray, list[Any]]:
         raise ValueError(
             f"y needs a label or None for each of the {n_trials} trials, got shape {labels.shape}."
         )
-    trials = np.flatnonzero(~np.isin(labels.ravel().astype(str), _NO_LABEL))
-    return trials, labels.ravel()[trials].tolist()
+    labels = labels.ravel()
+    # An array of text holds a NaN as "nan", whereas "None" may well be the name of a class.
+    trials = np.flatnonzero(~_is_missing(labels) & (labels.astype(str) != "nan"))
+    return trials, labels[trials].tolist()
 
 
 def as_targets(y: Any, n_trials: int) -> np.ndarray:
@@ -169,6 +177,13 @@ def check_weights(sample_weight: Any, X: Tensor) -> Tensor:
     if not weights.any():
         raise ValueError("Every sample_weight is zero: give some trials a positive weight.")
     return weights
+
+
+def score_weights(sample_weight: Any, n_trials: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    like = torch.empty(n_trials, dtype=torch.float64, device="cpu")
+    return check_weights(as_tensor(sample_weight).cpu(), like).numpy(force=True)
 
 
 def check_groups_weighted(names: np.ndarray, codes: Tensor, weights: Tensor, kind: str) -> None:

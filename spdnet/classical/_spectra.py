@@ -51,7 +51,7 @@ class CrossSpectra(_Stateless):
     @property
     def freqs_(self) -> np.ndarray | None:
         """The frequencies in Hz; None where the rate is unknown."""
-        rate = self._rate()
+        rate = self._rate(self.sfreq_)
         return None if rate is None else np.fft.rfftfreq(self.window, 1 / rate)[self._bins()]
 
     def forward(self, X: Tensor) -> Tensor:
@@ -62,23 +62,30 @@ class CrossSpectra(_Stateless):
             )
         if not (isinstance(self.overlap, Real) and 0 <= self.overlap < 1):
             raise ValueError(f"overlap must be from 0 to below 1, got {self.overlap!r}.")
-        step = max(int((1 - self.overlap) * self.window), 1)
-        return cross_spectrum(X, int(self.window), step, self._bins())
+        return cross_spectrum(X, int(self.window), self._step(), self._bins())
+
+    def _step(self) -> int:
+        return max(int((1 - self.overlap) * self.window), 1)
 
     def _find_gains(self, X: Tensor, weights: Tensor) -> None:
         """Nothing is shrunk, so units do not matter."""
 
-    def _rate(self) -> float | None:
+    def _at_fitted_rate(self, X: np.ndarray, sfreq: float) -> np.ndarray:
+        self._rate(self.sfreq_ or sfreq)
+        return super()._at_fitted_rate(X, sfreq)
+
+    def _rate(self, sfreq: float | None) -> float | None:
+        """``fs``, which must not contradict the trials' own rate; failing it, that rate."""
         if self.fs is None:
-            return self.sfreq_
+            return sfreq
         if not (isinstance(self.fs, Real) and 0 < self.fs < math.inf):
             raise ValueError(f"fs must be the sampling rate in Hz, got {self.fs!r}.")
-        if self.sfreq_ and not same_rate(self.fs, self.sfreq_):
-            raise ValueError(f"fs is {self.fs:g} Hz, but the trials are at {self.sfreq_:g} Hz.")
+        if sfreq and not same_rate(self.fs, sfreq):
+            raise ValueError(f"fs is {self.fs:g} Hz, but the trials are at {sfreq:g} Hz.")
         return self.fs
 
     def _bins(self) -> slice:
-        rate = self._rate()
+        rate = self._rate(self.sfreq_)
         if self.fmin is None and self.fmax is None:
             return slice(None)
         if rate is None:
@@ -134,4 +141,10 @@ class Coherences(CrossSpectra):
     def forward(self, X: Tensor) -> Tensor:
         if self.coh not in COHERENCES:
             raise ValueError(f"Unknown coh {self.coh!r}: choose one of {', '.join(COHERENCES)}.")
-        return coherence(super().forward(X), self.coh)
+        spectra = super().forward(X)
+        if X.shape[-1] < self.window + self._step():
+            raise ValueError(
+                f"Trials of {X.shape[-1]} samples hold only one window of {self.window}, in which "
+                "any two channels are fully coherent. Shorten the window."
+            )
+        return coherence(spectra, self.coh)

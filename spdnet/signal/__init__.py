@@ -13,7 +13,7 @@ from spdnet.signal._covariance import (
     ledoit_wolf_amount,
     shrink,
 )
-from spdnet.signal._filters import band_gains, check_bands, filter_bank, windows
+from spdnet.signal._filters import check_bands, filter_bank, windows
 from spdnet.signal._spectra import COHERENCES, coherence, cross_spectrum
 from spdnet.signal._units import unit_gains
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet._core.tensors import accepts_arrays, as_tensor, check_signals
+from spdnet._core.tensors import accepts_arrays, as_tensor, can_read, check_signals
 from spdnet.linalg import identity_like, mean_eigenvalue, scatter, symmetrize
 from spdnet.signal._robust import m_estimate
 from spdnet.signal._units import warn_if_drowned
@@ -57,10 +57,10 @@ def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
     squared_norm = normalized.square().sum((-2, -1))
     spread = (normalized - identity_like(normalized)).square().sum((-2, -1))
     if estimator == "oas":
-        return shrink(sample, _share((squared_norm + n_channels**2) / (n_times + 1), spread))
+        return _shrunk(sample, _share((squared_norm + n_channels**2) / (n_times + 1), spread))
     powers = (X - X.mean(-1, keepdim=True)).square().sum(-2) / scale.unsqueeze(-1)
     fourth_moment = powers.square().mean(-1)
-    return shrink(sample, ledoit_wolf_amount(fourth_moment, squared_norm, spread, n_times))
+    return _shrunk(sample, ledoit_wolf_amount(fourth_moment, squared_norm, spread, n_times))
 
 
 @accepts_arrays
@@ -81,9 +81,18 @@ def shrink(X: Tensor, amount: float | Tensor) -> Tensor:
     if X.ndim < 2 or X.shape[-1] != X.shape[-2]:
         raise ValueError(f"Expected matrices of shape (..., n, n), got shape {tuple(X.shape)}.")
     if isinstance(amount, Tensor):
-        amount = amount.to(X)[..., None, None]
-    elif not 0 <= amount <= 1:
+        # Reading a GPU's values would stall it.
+        is_wrong = amount.is_cpu and can_read(amount) and bool(((amount < 0) | (amount > 1)).any())
+    else:
+        is_wrong = not 0 <= amount <= 1
+    if is_wrong:
         raise ValueError(f"The amount of shrinkage must be from 0 to 1, got {amount}.")
+    return _shrunk(X, amount)
+
+
+def _shrunk(X: Tensor, amount: float | Tensor) -> Tensor:
+    if isinstance(amount, Tensor):
+        amount = amount.to(X)[..., None, None]
     ridge = amount * mean_eigenvalue(X)[..., None, None]
     warn_if_drowned(X, ridge)
     return torch.addcmul((1 - amount) * X, ridge, identity_like(X))

@@ -54,5 +54,5 @@ def warn_if_drowned(X: Tensor, ridge: Tensor) -> None:
             f"Shrinkage erases {count} channels, whose variance is under a hundredth of what it "
             'adds. If they are in a smaller unit, bring all to one scale first, or use the "sch" '
             "estimator, which does not depend on units.",
-            stacklevel=4,
+            stacklevel=6,
         )

@@ -63,6 +63,16 @@ COMPILED = ["fgmdm", "knn", "tangent", "csp_plus_plus", "csp_matrices", "xdawn_c
 COMPILED += ["svc_rbf", "spoc_regressor", "potato_field", "procrustes", "selection", "erp"]
 COMPILED += STATELESS
 CLASSIFIERS = [name for name, estimator in ESTIMATORS.items() if is_classifier(estimator)]
+CHECKED_SETTINGS = {
+    "metric",
+    "estimator",
+    "shrinkage",
+    "n_filters",
+    "C",
+    "subsample",
+    "rank",
+    "dispersion",
+}
 TRAINABLE = [name for name in CLASSIFIERS if "trainable" in ESTIMATORS[name].get_params()]
 
 
@@ -152,14 +162,13 @@ def test_refitting_forgets_and_a_failed_fit_does_not(case):
     model, X, y = case
     expected = output(clone(model).fit(X, y), X)
     model.fit(2 * X[:20], other_labels(y)).fit(X, y)
-    assert_array_equal(output(model, X), expected)
+    # Alignment in memory changes the order of BLAS's sums.
+    assert_near(output(model, X), expected, 1e-10)
     settings = model.get_params()
-    checked = {"metric", "estimator", "shrinkage", "n_filters", "C", "subsample", "rank"}
-    checked.add("dispersion")
-    broken = dict.fromkeys(checked & {*settings}, -1)
+    broken = dict.fromkeys(CHECKED_SETTINGS & {*settings}, -1)
     with pytest.raises(ValueError, match="-1"):
         model.set_params(**broken).fit(X[:20], y[:20])
-    assert_array_equal(output(model.set_params(**settings), X), expected)
+    assert_near(output(model.set_params(**settings), X), expected, 1e-10)
 
 
 @only([name for name in ESTIMATORS if name not in STATELESS])

@@ -117,6 +117,12 @@ def test_a_class_may_be_missing_from_a_domain(pair):
     assert_allclose(aligned[:36], aligned[36:], atol=1e-5)
 
 
+def test_a_class_may_be_named_none(pair):
+    X, y = pair
+    model = Procrustes().fit(X, np.array(["None", "left", "right"])[y], domain=DOMAIN)
+    assert model.classes_.tolist() == ["None", "left", "right"]
+
+
 def test_a_pipeline_passes_domains_on(pair):
     X, y = pair
     with sklearn.config_context(enable_metadata_routing=True):

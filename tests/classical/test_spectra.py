@@ -69,8 +69,10 @@ def test_epochs_give_their_rate_and_their_data_channels():
     model = CrossSpectra(32, fmin=8, fmax=12)
     assert model.fit_transform(epochs).shape == (4, 3, 2, 2)
     assert model.freqs_.tolist() == [8, 10, 12]
-    with pytest.raises(ValueError, match=r"128 Hz, but .* 64 Hz"):
-        CrossSpectra(32, fs=128).fit(epochs)
+    other = CrossSpectra(32, fs=128)
+    for call in (other.fit, other.transform, clone(other).fit(noise(4, 2, 128)).transform):
+        with pytest.raises(ValueError, match=r"128 Hz, but .* 64 Hz"):
+            call(epochs)
 
 
 @each_estimator
@@ -103,6 +105,7 @@ def test_a_flat_channel_is_coherent_with_nothing(kind):
         (CrossSpectra(16, fs=0), "sampling rate in Hz"),
         (CrossSpectra(16, fmax=40, fs=64), "0 to 32 Hz"),
         (CrossSpectra(16, fmin=9, fmax=11, fs=64), "steps of 4"),
+        (Coherences(60), "only one window of 60"),
         (Coherences(16, coh="phase"), "Unknown coh 'phase'"),
     ],
 )

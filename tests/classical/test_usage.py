@@ -59,12 +59,30 @@ def test_the_distance_of_a_mean_to_itself_has_no_gradient(metric):
     assert torch.equal(X.grad, torch.zeros_like(X))
 
 
-@pytest.mark.parametrize("metric", ["logeuclid", "wasserstein", "euclid"])
+@pytest.mark.parametrize("metric", ["logeuclid", "wasserstein", "euclid", "logdet"])
 @pytest.mark.parametrize("name", ["MDM", "FgMDM", "KNearestNeighbor", "TangentClassifier"])
 def test_predictions_in_tesla_and_float32_under_other_metrics(simulate, name, metric):
     _, X, y = simulate(3)
     model, tiny = getattr(classical, name)(metric=metric), (X * 1e-26).astype(np.float32)
     assert_array_equal(clone(model).fit(tiny, y).predict(tiny), model.fit(X, y).predict(X))
+
+
+@pytest.mark.parametrize("units", [1e2, 1e-6, np.array([1, 1, 1, 1e-2, 1e-2])], ids=str)
+def test_the_stein_metric_has_the_riemannian_tangent_vectors_in_any_unit(simulate, units):
+    _, X, y = simulate()
+    X = X * np.outer(units, units)
+    stein = classical.TangentClassifier("logdet").fit(X, y)
+    expected = classical.TangentClassifier({"mean": "logdet", "map": "riemann"}).fit(X, y)
+    assert_allclose(stein.tangent_.transform(X), expected.tangent_.transform(X), atol=1e-9)
+    assert_allclose(stein.predict_proba(X), expected.predict_proba(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("metric", geometry.METRICS)
+def test_fgmdm_has_the_means_of_the_filtered_trials(simulate, metric):
+    _, X, y = simulate(2, 60)
+    model = classical.FgMDM(metric).fit(X, y)
+    expected = geometry.mean(model.fgda_.transform(X), np.eye(2)[y].T, metric)
+    assert_allclose(model.mdm_.covmeans_, expected, atol=1e-6)
 
 
 def test_the_mean_of_the_class_means_ignores_an_imbalance(simulate):
@@ -213,6 +231,9 @@ def test_a_device_chosen_before_the_state_arrives_is_kept(simulate):
         (lambda T, X, y: MDM().fit(X), "needs labels"),
         (lambda T, X, y: MDM().fit(X, y[1:]), "each of the 36 trials"),
         (lambda T, X, y: MDM().fit(X, [*y[1:], np.nan]), "Trial 35 has no label"),
+        (lambda T, X, y: MDM().fit(X, [*y[1:].astype(str), np.nan]), "Trial 35 has no label"),
+        (lambda T, X, y: MDM().fit(X, y).score(X, y, -y), "Trial 1 has a negative"),
+        (lambda T, X, y: classical.SVR().fit(X, y).score(X, y, 0 * y), "sample_weight is zero"),
         (lambda T, X, y: MDM().fit(X, [*y[1:], None]), "Trial 35 has no label"),
         (lambda T, X, y: MDM().fit(X, pd.array(["a"] * 35 + [None], "string")), "35 has no label"),
         (lambda T, X, y: MDM().fit(X, y).score(X, y.astype(str)), r"such as '0'.*\[0, 1\]"),

@@ -96,6 +96,7 @@ def test_stacked_covariances():
         (lambda X: signal.covariance(X + 1j), "real numbers"),
         (lambda X: signal.shrink(X, 0.1), r"got shape \(3, 10\)"),
         (lambda X: signal.shrink(X[:, :3], 1.5), "from 0 to 1"),
+        (lambda X: signal.shrink(X[:, :3], np.array([0.5, 2])), "from 0 to 1"),
         (lambda X: signal.erp_covariance(X, X[:, 1:]), "as long as the trials"),
         (lambda X: signal.band_covariance(X), "filter_bank first"),
         (lambda X: signal.delay_covariance(X, [0, 1]), "non-zero"),

@@ -43,6 +43,7 @@ def test_shrinkage_that_erases_a_smaller_unit_says_so():
     mixed = X * X.new_tensor([1, 1, 1, 1e-8, 1e-8, 1e-8])[:, None]
     for erase in (lambda X: covariance(X, "oas"), lambda X: shrink(covariance(X), 0.01)):
         erase(X)
-        with pytest.warns(UserWarning, match="erases 3 channels.*unit"):
+        with pytest.warns(UserWarning, match="erases 3 channels.*unit") as caught:
             erase(mixed)
+        assert caught[0].filename == __file__
     shrink(torch.logspace(0, -7, 8).diag(), 0.01)

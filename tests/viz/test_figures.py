@@ -133,15 +133,9 @@ def test_scores_skip_missing_folds_and_order_subjects_by_number():
 
 
 def test_erp_time_axis_and_missing_epochs():
-    assert viz.plot_erp(np.eye(3), sfreq=2, tmin=-0.5).lines[-1].get_xdata().tolist() == [
-        -0.5,
-        0,
-        0.5,
-    ]
-    assert viz.plot_learning_curves({"loss": [np.nan, 2, 1]}).lines[0].get_xdata().tolist() == [
-        2,
-        3,
-    ]
+    times = viz.plot_erp(np.eye(3), sfreq=2, tmin=-0.5).lines[-1].get_xdata()
+    epochs = viz.plot_learning_curves({"loss": [np.nan, 2, 1]}).lines[0].get_xdata()
+    assert times.tolist() == [-0.5, 0, 0.5] and epochs.tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(
