@@ -6,18 +6,15 @@ MNE, MOABB and pandas are imported only when a reader needs them.
 from spdnet._core.matching import match_channels
 from spdnet._core.pickles import publish
 from spdnet.data._description import describe
+from spdnet.data._folds import PROTOCOLS, Fold, folds
 from spdnet.data._load import load, load_input, load_recordings, paradigm_of
 from spdnet.data._readers import ARRAY_SUFFIXES, Recording, load_arrays, named_by, open_variables
 from spdnet.data._recipe import PARADIGMS, VOLTS, Recipe, check_paradigm, event_name, names, number
 from spdnet.data._recordings import open_recording
 from spdnet.data._simulation import simulate
 from spdnet.data._splits import (
-    PROTOCOLS,
-    Fold,
     Split,
     check_labels,
-    check_two_classes,
-    folds,
     hold_out,
     split_trials,
     validation_split,

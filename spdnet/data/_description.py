@@ -1,5 +1,6 @@
 """What a path holds, before any choice is made, and a command to start from."""
 
+import itertools
 import math
 import re
 import shlex
@@ -15,9 +16,11 @@ from spdnet.data._load import joined_arrays
 from spdnet.data._readers import (
     ARRAY_SUFFIXES,
     RECORDING_SUFFIXES,
+    Identity,
+    Owners,
     Paths,
     Recording,
-    classes_in_paths,
+    classes_of_files,
     find_files,
     has_suffix,
     identify,
@@ -46,6 +49,9 @@ class _Outline(NamedTuple):
     times: np.ndarray
     window: list[float] | None
     is_labelled_throughout: bool
+    cue: float
+    owners: Owners
+    run_ends: np.ndarray
 
     @classmethod
     def of(cls, recording: Recording) -> "_Outline":
@@ -58,6 +64,9 @@ class _Outline(NamedTuple):
             recording.onsets / recording.sfreq,
             recording.window,
             recording.is_labelled_throughout,
+            recording.cue,
+            recording.owners,
+            (np.unique([*recording.breaks, recording.data.shape[1]]) - 1) / recording.sfreq,
         )
 
 
@@ -125,16 +134,19 @@ def _recordings(path: Paths, options: dict[str, Any]) -> tuple[list[str], dict[s
     events = np.concatenate([outline.events for outline in outlines])
     classes = list(recipe.events or _likely_classes(events))
     in_paths = not any(named_by(events, event).any() for event in classes)
+    source = ""
     if in_paths:
         classes = classes or offered_classes(files)
-        for i, own in enumerate(classes_in_paths(files, classes)):
+        named, source = classes_of_files(files, classes)
+        for i, own in enumerate(named):
             outlines[i] = outlines[i]._replace(
                 events=np.array(own, str), times=np.zeros(len(own)), is_labelled_throughout=True
             )
-    identities = identify(files, *patterns, classes=classes if in_paths else ())
-    wanted = keep_subjects([identity.subject for identity in identities], subjects)
-    outlines = [outline for outline, is_kept in zip(outlines, wanted, strict=True) if is_kept]
-    sessions = {own[:2] for own, is_kept in zip(identities, wanted, strict=True) if is_kept}
+    identities = identify(files, *patterns, classes if in_paths else (), notes)
+    held = [(i, *pair) for i, own in enumerate(outlines) for pair in _sessions(own, identities[i])]
+    held = list(itertools.compress(held, keep_subjects([own[1] for own in held], subjects)))
+    outlines = [outlines[i] for i in sorted({own[0] for own in held})]
+    sessions = {own[1:] for own in held}
     people = sorted({subject for subject, _ in sessions}, key=natural_key)
 
     montages = list(dict.fromkeys(outline.ch_names for outline in outlines))
@@ -145,7 +157,7 @@ def _recordings(path: Paths, options: dict[str, Any]) -> tuple[list[str], dict[s
         f"{counted(len(outlines), 'file')}, {sum(own.seconds for own in outlines):,.1f} s",
         f"Rate: {listing(f'{rate:g}' for rate in rates)} Hz",
         *(f"Channels: {len(own)} ({listing(own, 32)})" for own in montages[:3]),
-        f"Events{' in the paths' * (in_paths and bool(classes))}: {tally(events) or 'none'}",
+        f"Events{f' from {source}' * (in_paths and bool(classes))}: {tally(events) or 'none'}",
         f"Subjects: {len(people)} ({listing(people)}), in {counted(len(sessions), 'session')}",
         *dict.fromkeys(notes),
     ]
@@ -163,6 +175,12 @@ def _recordings(path: Paths, options: dict[str, Any]) -> tuple[list[str], dict[s
     if not recipe.events:
         lines.append("The events and the window in this command are a guess:")
     return lines, guesses | _likely_window(outlines, classes, paradigm)
+
+
+def _sessions(outline: _Outline, identity: Identity) -> list[tuple[str, str]]:
+    starts = np.concatenate([[0], *(starts for starts, _ in outline.owners.values())])
+    subjects, sessions = (own.tolist() for own in identity.at(starts, outline.owners))
+    return list(zip(subjects, sessions, strict=True))
 
 
 def _likely_classes(events: np.ndarray) -> list[str]:
@@ -191,12 +209,15 @@ def _likely_window(
     """The paradigm's own window, if the events leave room for it."""
     if outlines[0].window:
         return {}
+    if cue := outlines[0].cue:
+        return {"window": [cue, cue + 4]}
     gaps, counts = [], Counter[str]()
     for outline in outlines:
         masks = {name: named_by(outline.events, name) for name in classes}
         counts.update({name: int(mask.sum()) for name, mask in masks.items()})
         times = np.unique(outline.times[np.any(list(masks.values()), axis=0)])
-        gaps += np.diff(times, append=outline.seconds).tolist()
+        ends = outline.run_ends.take(np.searchsorted(outline.run_ends, times), mode="clip")
+        gaps += np.minimum(np.diff(times, append=np.inf), ends - times).tolist()
     room, guesses = float(np.quantile(gaps or [0], 0.25)), dict[str, Any]()
     is_throughout = all(outline.is_labelled_throughout for outline in outlines)
     if paradigm is None and is_throughout and (min(counts.values()) < _FEW_STRETCHES or room > 20):

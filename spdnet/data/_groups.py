@@ -1,4 +1,4 @@
-"""Which trials must stay on one side of a split, because a model could tell them by kinship.
+"""Which trials must stay on one side of a split, or a model would learn who they are from.
 
 If each subject has one label, recognising the subject gives the label away. The same holds for
 sessions, files, stretches of a recording, and windows that share samples.
@@ -23,9 +23,9 @@ class Groups:
     Attributes:
         strata: each trial's class as a number; all 0 for continuous targets.
         units: for "subject", "session" and so on, the number of each trial's unit.
-        telling: the kinds of unit that give the label away, from the largest down.
+        revealing: the kinds of unit that give the label away, from the largest down.
         unit: the kind that is kept whole.
-        confounded: the largest telling kind, if some class has only one such unit.
+        confounded: the largest revealing kind, if some class has only one such unit.
     """
 
     def __init__(self, trials: Trials, stratify: bool) -> None:
@@ -40,17 +40,17 @@ class Groups:
         if trials.stretch is not None:
             self.units["stretch"] = numbered(self.units["session"], trials.file, trials.stretch)
         self.units[CHAIN] = self.overlap.chains
-        self.telling = [kind for kind, ids in self.units.items() if self._tell_labels(ids)]
-        usable = [kind for kind in self.telling if self.spread(self.units[kind]) > 1]
-        self.unit = self._widened(usable[0]) if usable else (self.telling or [CHAIN])[-1]
-        self.confounded = next((kind for kind in self.telling[:1] if kind not in usable), None)
+        self.revealing = [kind for kind, ids in self.units.items() if self._reveal_labels(ids)]
+        usable = [kind for kind in self.revealing if self.spread(self.units[kind]) > 1]
+        self.unit = self._widened(usable[0]) if usable else (self.revealing or [CHAIN])[-1]
+        self.confounded = next((kind for kind in self.revealing[:1] if kind not in usable), None)
 
     def _is_mixed(self, ids: np.ndarray, members: np.ndarray | slice) -> np.ndarray:
         """For each unit, whether it holds several labels."""
         firsts = np.unique(numbered(ids, self.labels[members]), return_index=True)[1]
         return np.bincount(ids[firsts]) > 1
 
-    def _tell_labels(self, ids: np.ndarray) -> bool:
+    def _reveal_labels(self, ids: np.ndarray) -> bool:
         sizes = np.bincount(ids)
         alike = sizes[(sizes > 1) & ~self._is_mixed(ids, slice(None))].sum()
         return bool(0 < sizes[sizes > 1].sum() <= 2 * alike)
@@ -103,7 +103,7 @@ class Groups:
         how = f"keeping whole {_PLURALS.get(self.unit, self.unit + 's')} together"
         if is_cut.any():
             how = "in contiguous blocks" + (", as trials overlap" if self.unit == CHAIN else "")
-        elif self.unit in self.telling and self.unit != CHAIN:
+        elif self.unit in self.revealing and self.unit != CHAIN:
             how += f", as each has one {'label' if self.stratify else 'target'}"
         return numbered(ids, blocks), how
 

@@ -108,8 +108,18 @@ def _join_arrays(files: list[Path], parts: list[Trials], notes: list[str]) -> Tr
     ]
     if len(parts) == 1:
         return parts[0]
-    if all({*trials.subject, *trials.session} == {"1"} for trials in parts):
-        parts = list(map(Identity.name, identify(files), parts))
+    lacking = [
+        kind
+        for kind in ("subject", "session")
+        if all({*getattr(trials, kind)} == {"1"} for trials in parts)
+    ]
+    if len(lacking) == 2:
+        parts = list(map(Identity.name, identify(files, notes=notes), parts))
+    elif lacking and all(lacking[0] in own.stated for own in identify(files)):
+        (kind,) = lacking
+        given = ({kind: getattr(own, kind)} for own in identify(files))
+        parts = [dataclasses.replace(own, **next(given)) for own in parts]
+        notes.append(f"Took each file's {kind} from its path.")
     notes = [f"Read {len(files)} files: {listing((file.name for file in files), 6)}.", *notes]
     return join(list(zip(map(str, files), parts, strict=True)), notes)
 

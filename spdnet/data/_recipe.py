@@ -86,8 +86,10 @@ def _checked(key: str, value: Any) -> Any:
         return number(value, key)
     if key in ("channels", "exclude", "ch_names", "targets"):
         return names(value)
-    if value is None or key == "events":
+    if key == "events":
         return parse_events(value)
+    if value is None:
+        return None
     return _pair(value, key) if key in _PAIRS else str(value)
 
 

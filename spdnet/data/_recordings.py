@@ -6,14 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from spdnet._core.messages import listing
 from spdnet.data._epochs import Collector, holds_events
 from spdnet.data._readers import (
     RECORDING_SUFFIXES,
+    TEXT_SUFFIXES,
     Recording,
     as_events,
-    classes_in_paths,
+    classes_of_files,
     find_files,
+    has_suffix,
     identify,
     keep_subjects,
     offered_classes,
@@ -89,10 +93,18 @@ def for_training(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> Tria
     notes: list[str] = []
     files, recipe, paradigm, patterns, subjects = requested(config, defaults, notes)
     read = _reader(recipe, notes)
-    named, is_unmarked = _classes(files, recipe, read, all)
+    named, source = classes_of_files(files, recipe.events or ())
+    named, is_unmarked = _unless_marked(files, named, recipe, read, all)
     recipe = dataclasses.replace(recipe, from_paths=is_unmarked)
-    identities = identify(files, *patterns, classes=list(recipe.events or ()) if named else ())
-    wanted = keep_subjects([identity.subject for identity in identities], subjects)
+    identities = identify(files, *patterns, list(recipe.events or ()) if named else (), notes)
+    # Subjects that a column names can be picked only once the tables are read.
+    picks_late = (
+        subjects
+        and "subject" not in identities[0].stated
+        and has_suffix(files[0], TEXT_SUFFIXES)
+        and "subject" in read(files[0]).owners
+    )
+    wanted = keep_subjects([own.subject for own in identities], None if picks_late else subjects)
     collector = Collector(
         recipe,
         notes,
@@ -109,18 +121,24 @@ def for_training(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> Tria
         collector.add(str(files[i]), recording, identities[i])
     if is_unmarked:
         more = "" if recipe.step else " Each file gives one trial; data.step cuts it into windows."
-        notes.insert(0, f"Classes from the names of files and folders.{more}")
+        notes.insert(0, f"Classes from {source}.{more}")
     if len(kept) > 1:
         notes.insert(0, f"Read {len(kept)} files: {listing((files[i].name for i in kept), 6)}.")
-    return collector.finish(listing(names(config.get("path")) or (), 3), paradigm)
+    trials = collector.finish(listing(names(config.get("path")) or (), 3), paradigm)
+    if picks_late:
+        return trials[np.array(keep_subjects(trials.subject.tolist(), subjects))]
+    return trials
 
 
-def _classes(
-    files: Sequence[Path], recipe: Recipe, read: Reader, enough: Callable[[Any], bool]
+def _unless_marked(
+    files: Sequence[Path],
+    named: list[list[str]],
+    recipe: Recipe,
+    read: Reader,
+    enough: Callable[[Any], bool],
 ) -> tuple[list[list[str]], bool]:
-    """The events in each file's path, if paths name classes; and whether no marker does."""
+    """Each file's ``named`` events, if they are its class; and whether no marker gives that."""
     events = list(recipe.events or ())
-    named = classes_in_paths(files, events)
     found = {event for own in named for event in own}
     if recipe.marker or not found or not enough(event in found for event in events):
         return [], False
@@ -148,10 +166,9 @@ def for_prediction(
 ) -> Trials:
     """Trials as in training if the files mark any, and windows all along them if not."""
     read = _reader(recipe, notes, assumed_sfreq)
-    if recipe.from_paths:
-        named, is_unmarked = classes_in_paths(files, recipe.events or ()), True
-    else:
-        named, is_unmarked = _classes(files, recipe, read, any)
+    named, is_unmarked = classes_of_files(files, recipe.events or ())[0], True
+    if not recipe.from_paths:
+        named, is_unmarked = _unless_marked(files, named, recipe, read, any)
         # A file named left.csv is no single trial to a model that was trained on markers.
         is_unmarked = is_unmarked and recipe.step is not None
     identities = identify(files, classes=list(recipe.events or ()) if any(named) else ())

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from layout_files import CODES, EPOCHS, NAMES, cell, save_matlab
 from numpy.testing import assert_allclose
 
-from spdnet.data import load_arrays, load_input, load_recordings
+from spdnet.data import describe, load_arrays, load_input, load_recordings
 
 MATLAB = {
     "fieldtrip": layout_files.fieldtrip,
@@ -79,6 +79,61 @@ def test_fieldtrip_columns_lengths_and_several_structs(tmp_path):
     with pytest.raises(ValueError, match=r"several recordings.*data\.variable=clean"):
         read(path)
     assert_whole(read(path, variable="clean", window="auto"))
+
+
+def test_fieldtrip_with_trial_numbers_first_or_a_struct_for_each_class(tmp_path):
+    path = tmp_path / "a.mat"
+    save_matlab(path, layout_files.fieldtrip(trialinfo=np.stack([range(1, 5), CODES], 1)), "7")
+    assert_whole(trials := read(path))
+    assert "column 2 of the 2" in str(trials.notes)
+    two = cell(*[layout_files.TIMES] * 2)
+    halves = (layout_files.fieldtrip(trial=cell(*X), time=two) for X in (EPOCHS[:2], EPOCHS[2:]))
+    save_matlab(path, {name: next(halves)["clean"] for name in ("go", "stop")}, "7")
+    with pytest.raises(ValueError, match=r"data\.variable=go\+stop"):
+        read(path)
+    assert_whole(read(path, ["go", "stop"], variable="go+stop"), ["go", "go", "stop", "stop"])
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".npz"])
+def test_a_matrix_with_a_list_of_events(tmp_path, suffix):
+    path, marks = tmp_path / f"a{suffix}", {"Classlabel": CODES - 1, "SampleRate": 100}
+    if suffix == ".mat":
+        header = marks | {"TRIG": layout_files.ONSETS + 1, "Calib": np.ones((4, 3))}
+        save_matlab(path, {"s": layout_files.SIGNAL.T, "HDR": header}, "7")
+    else:
+        np.savez(path, data=layout_files.SIGNAL, onsets=layout_files.ONSETS, **marks)
+    assert_whole(trials := read(path, [0, 1]), CODES - 1)
+    assert "at the samples in" in str(trials.notes)
+    assert "Events: 0 (2), 1 (2)" in describe(path)
+
+
+def test_onsets_in_whole_seconds_are_not_taken_for_samples(tmp_path):
+    np.savez(tmp_path / "a.npz", data=layout_files.SIGNAL, onsets=[1, 3, 5, 7], y=CODES, sfreq=100)
+    with pytest.raises(ValueError, match="4 markers for 900 samples"):
+        read(tmp_path)
+
+
+def test_a_named_matrix_is_a_recording_in_prediction_too(tmp_path):
+    stim = np.bincount(layout_files.ONSETS, CODES, 900)
+    np.savez(tmp_path / "a.npz", raw=layout_files.SIGNAL, mix=np.ones((3, 2)), stim=stim, sfreq=100)
+    assert_whole(load_input(tmp_path, recipe=read(tmp_path, variable="raw").recipe))
+
+
+def test_a_graz_competition_set_has_eog_and_a_late_cue(tmp_path):
+    runs = layout_files.bnci()["data"]
+    runs = [run | {"X": np.tile(run["X"], 2), "artifacts": run["y"] * 0} for run in runs]
+    save_matlab(tmp_path / "B01T.mat", {"data": cell(*runs)}, "7")
+    assert_whole(read(tmp_path))
+    assert "data.window=[3,7]" in describe(tmp_path)[-1]
+
+
+def test_runs_without_a_rate_take_the_models(tmp_path):
+    runs = [{key: run[key] for key in run if key != "fs"} for run in layout_files.bnci()["data"]]
+    save_matlab(tmp_path / "a.mat", {"data": cell(*runs)}, "7")
+    with pytest.raises(ValueError, match="does not state its sampling rate"):
+        read(tmp_path)
+    assert_whole(trials := load_input(tmp_path, recipe=read(tmp_path, sfreq=100).recipe))
+    assert "took the model's, 100 Hz" in str(trials.notes)
 
 
 def test_stored_epochs_without_labels_are_predicted_one_by_one(tmp_path):

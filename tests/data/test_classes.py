@@ -1,5 +1,7 @@
 """Classes without markers, and windows along a stretch or a whole recording."""
 
+import itertools
+
 import mne
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import butter, sosfilt
 
-from spdnet.data import folds, load_input, load_recordings
+from spdnet.data import describe, folds, load, load_input, load_recordings
 
 RAW = {"band": None, "sfreq": 100, "unit": "V"}
 
@@ -82,6 +84,58 @@ def test_patients_and_controls_in_folders(write, tmp_path):
         write(f"{name}.csv")
     trials = load_recordings(tmp_path, ["well", "ill"], window=(0, 1), **RAW)
     assert trials.subject.tolist() == ["1", "2", "h01", "h02"]
+
+
+def test_an_index_goes_before_the_numbers_in_file_names(write, tmp_path):
+    for i in range(4):
+        write(f"raw/{i}.csv")
+    rows = ["File,Label,Subject", "0.csv,1,ann", "raw\\1.csv,0,ann", "2,1,bob", "./raw/3.csv,0,bob"]
+    (tmp_path / "metadata.csv").write_text("\n".join(rows))
+    trials = load_recordings(tmp_path, [0, 1], window=(0, 1), **RAW)
+    assert (trials.y.tolist(), trials.subject.tolist()) == (list("1010"), ["ann"] * 2 + ["bob"] * 2)
+    assert all(f"{what} from metadata.csv" in str(trials.notes) for what in ("Classes", "Subjects"))
+    assert "data.events=[0,1]" in describe(tmp_path, sfreq=100)[-1]
+
+
+def test_an_index_keeps_signs_and_says_whose_subject_it_lacks(write, tmp_path):
+    write("a.csv"), write("b.csv"), write("c.csv")
+    (tmp_path / "index.csv").write_text("file,label,subject\na,-1,ann\nb,1,\nc,Rest.,bob")
+    trials = load_recordings(tmp_path, [-1, 1, "rest"], window=(0, 1), **RAW)
+    assert trials.y.tolist() == ["-1", "1", "rest"] and "none for b.csv" in str(trials.notes)
+
+
+def test_an_index_does_not_label_a_namesake(write, tmp_path):
+    for name in ("old/a", "old/b", "new/a", "new/b"):
+        write(f"{name}.csv")
+    (tmp_path / "labels.csv").write_text("file,label\na.csv,left\nb.csv,right")
+    with pytest.raises(ValueError, match="No events were found"):
+        load_recordings(tmp_path / "new", ["left", "right"], window=(0, 1), **RAW)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "n_sessions"),
+    [
+        ("{who}-{c}-{i}.csv", 1),
+        ("{who}_2024-05-0{i}/{c}.csv", 2),
+        ("{part}/{who}/{c}.csv", 2),
+    ],
+)
+def test_people_guessed_from_paths_are_said_to_be(write, tmp_path, pattern, n_sessions):
+    for who, c, i in itertools.product(("ann", "bob"), ("relaxed", "focused"), (1, 2)):
+        write(pattern.format(who=who, c=c, i=i, part=("train", "test")[i - 1]))
+    assert "data.events=[focused,relaxed]" in describe(tmp_path, sfreq=100)[-1]
+    trials = load_recordings(tmp_path, ["relaxed", "focused"], window=(0, 1), **RAW)
+    assert trials.subject.tolist() == ["bob" if "bob" in f else "ann" for f in trials.file]
+    assert len({*trials.session[trials.subject == "ann"]}) == n_sessions
+    assert "Subjects guessed from paths: ann, bob." in str(trials.notes)
+
+
+def test_array_files_that_name_only_sessions_take_subjects_from_their_paths(tmp_path):
+    for i in (1, 2):
+        X = np.random.default_rng(i).normal(size=(2, 3, 20))
+        np.savez(tmp_path / f"subject{i}.npz", X=X, y=[0, 1], session=[4, 5])
+    trials = load({"name": "arrays", "path": tmp_path})
+    assert (trials.subject.tolist(), trials.session.tolist()) == (list("1122"), list("4545"))
 
 
 @pytest.mark.parametrize("column", ["class", "eyeDetection"])

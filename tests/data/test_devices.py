@@ -40,6 +40,16 @@ def unicorn(has_header=True):
     return [header] * has_header + cells(*SIGNAL.T[:14], 93.3, 5000.0 + ROWS, 1.0)
 
 
+def from_pandas(rows):
+    return [["", *map(str, range(len(rows[0])))], *([str(i), *row] for i, row in enumerate(rows))]
+
+
+def emotiv_testbench():
+    names = "COUNTER INTERPOLATED AF3 F7 F3 FC5 T7 P7 O1 O2 RAW_CQ GYROX GYROY MARKER "
+    about = ["title:a", " recorded:01.02.14", " sampling:128", f" labels:{names}", " chan:14"]
+    return [about, *cells(ROWS % 129, 0, *SIGNAL.T[:11], CODES)]
+
+
 def brainflow(n_chans, width, sfreq):
     stamps = (UNIX + ROWS // 5 * 5 / sfreq).round(6)
     others = [SIGNAL[:, -1]] * (width - n_chans - 3)
@@ -79,11 +89,14 @@ LAYOUTS = {
     "muse of 2014": (lambda: mind_monitor(220), 4, 220),
     "unicorn": (unicorn, 8, 250),
     "unicorn without a header": (lambda: unicorn(False), 8, 250),
+    "unicorn with triggers": (lambda: cells(*np.array(unicorn(False)).T, CODES), 8, 250),
     "ganglion": (lambda: brainflow(4, 15, 200), 4, 200),
     "cyton": (lambda: brainflow(8, 24, 250), 8, 250),
     "daisy": (lambda: brainflow(16, 32, 125), 16, 125),
     "daisy over wifi": (lambda: brainflow(16, 32, 1000), 16, 1000),
+    "cyton through pandas": (lambda: from_pandas(brainflow(8, 24, 250)), 8, 250),
     "emotiv": (emotiv, 5, 256),
+    "emotiv testbench": (emotiv_testbench, 8, 128),
     "openvibe": (openvibe, 3, 512),
     "openvibe with late rows": (lambda: openvibe(7), 3, 512),
 }
@@ -124,7 +137,7 @@ def assert_whole(trials, n_chans, sfreq):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layout(layout, saved, read, tmp_path):
     rows, n_chans, sfreq = LAYOUTS[layout]
-    if "unicorn" in layout:
+    if "unicorn" in layout and "triggers" not in layout:
         events = [("sample", "label"), *(map(str, pair) for pair in CUES.items())]
         (tmp_path / "a_events.csv").write_bytes(as_written(events))
     assert_whole(read(saved(rows())), n_chans, sfreq)
@@ -135,6 +148,23 @@ def test_layout(layout, saved, read, tmp_path):
 def test_mind_monitor_at_one_row_a_second_is_refused(read, clock, options):
     with pytest.raises(ValueError, match=r"a\.csv: .*about 1 Hz.*interval to Constant"):
         read(as_written(mind_monitor(1, **clock)), **options)
+
+
+def test_blinks_may_outnumber_the_rows_of_a_slow_file(read):
+    header, *rows = mind_monitor(1)
+    blinks = [own for row in rows for own in (row, *[[row[0], *[""] * 9, "/muse/blink"]] * 2)]
+    with pytest.raises(ValueError, match="about 1 Hz"):
+        read(as_written([header, *blinks]))
+
+
+def test_emotiv_with_many_slow_columns_keeps_its_header(read):
+    about, header, *rows = emotiv()
+    header += [f"POW.AF3.Band{i}" for i in range(60)]
+    counts = {3: 20, 7: 60}
+    rows = [
+        [*row, *(["1.5"] * counts.get(i % 16, 0) + [""] * 60)[:60]] for i, row in enumerate(rows)
+    ]
+    assert_whole(read(as_written([about, header, *rows])), 5, 256)
 
 
 def test_emotiv_markers_without_values_come_from_their_own_file(read, tmp_path):
@@ -157,6 +187,14 @@ def test_the_time_need_not_come_first(read, layout):
 def test_any_table_of_a_boards_width_is_not_taken_for_the_board(read):
     with pytest.raises(ValueError, match="It has no header"):
         read(as_written(cells(*SIGNAL.T[:15])))
+    assert "those of BrainFlow, Ganglion" in read(as_written(brainflow(4, 15, 200))).notes[0]
+
+
+def test_the_names_offered_for_a_table_without_a_header_read_it(read):
+    content = as_written(cells(ROWS, ROWS / 200, *SIGNAL.T[:3], CODES))
+    with pytest.raises(ValueError, match=r"ch_names=\[aux,time,ch1,ch2,ch3,marker\]"):
+        read(content)
+    assert_whole(read(content, ch_names=["aux", "time", "ch1", "ch2", "ch3", "marker"]), 3, 200)
 
 
 def stamped(stamps, name="time", channels=("C3", "C4")):

@@ -67,7 +67,8 @@ class Collector:
             what = "windows" if self._slides else "events"
             self.notes.append(f"{source}: no prediction for the {what} at {seconds} s.")
         if len(trials):
-            self.parts.append((source, identity.name(trials, source)))
+            trials = identity.name(trials, source)
+            self.parts.append((source, _with_owners(trials, recording, identity)))
 
     @property
     def _slides(self) -> bool:
@@ -169,6 +170,13 @@ class Collector:
         return dataclasses.replace(
             trials, X=trials.X[:, ~bad], ch_names=tuple(names[~bad]), notes=(*trials.notes, note)
         )
+
+
+def _with_owners(trials: Trials, recording: Recording, identity: Identity) -> Trials:
+    if not recording.owners or trials.onset is None:
+        return trials
+    subject, session = identity.at(np.round(trials.onset * recording.sfreq), recording.owners)
+    return dataclasses.replace(trials, subject=subject, session=session, is_identified=True)
 
 
 def holds_events(recording: Recording, events: Iterable[str]) -> bool:

@@ -1,21 +1,27 @@
-"""Trials or covariances that are already cut, from NumPy, PyTorch and MATLAB files.
-
-An axis order is written in letters: N trials, C channels, T times.
-"""
+"""Trials or covariances that are already cut, from NumPy, PyTorch and MATLAB files."""
 
 import functools
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spdnet._core.inputs import holds_covariances
-from spdnet._core.limits import check_channels, check_size
+from spdnet._core.limits import check_size
 from spdnet._core.messages import fold, listing, naming
+from spdnet.data._readers._array_files import (
+    Variables,
+    contents,
+    find,
+    matlab_layout,
+    open_variables,
+    read_channel_names,
+    read_rate,
+)
+from spdnet.data._readers._axes import check_axes, infer_axes, to_standard_order
 from spdnet.data._readers._labels import (
     NAMES,
     labels_beside,
@@ -26,24 +32,14 @@ from spdnet.data._readers._labels import (
 from spdnet.data._readers._variables import (
     ARRAY_SUFFIXES,
     Variable,
-    as_damage,
-    npy_variable,
-    npz_variables,
-    torch_variables,
 )
 from spdnet.data._trials import Trials
 
 if TYPE_CHECKING:
     from spdnet.data._readers._matlab_layouts import Layout
 
-Variables = dict[str, Variable]
-_SIGNALS = ("data", "eeg", "signal", "signals", "x")
-_RATE_NAMES = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "fsample")
-_CHANNEL_NAMES = ("chnames", "channels", "channelnames", "channames", "clab")
 _LARGEST_IN_MEMORY = 64 * 2**20  # bytes
 _PART = re.compile(r"(?P<before>train|test)(x|data)|(x|data)(?P<after>train|test)")
-_REORDER = "If the axes are in another order, say so, as in axes=NTC."
-_SIGNAL_ORDERS = ("NCT", "CTN", "NTC", "TCN")
 
 
 def load_arrays(
@@ -128,9 +124,9 @@ def read_arrays(
             n_labels = len(columns["y"]) if "y" in columns else None
             n_chans = model_chans if names is None else len(names)
             matlab = path.suffix.lower() == ".mat"
-            axes = _infer_axes(stored.shape, read, n_labels, n_chans, matlab, names is not None)
-        order = _check_axes(axes, stored.shape)
-        X = _to_standard_order(read(), order)
+            axes = infer_axes(stored.shape, read, n_labels, n_chans, matlab, names is not None)
+        order = check_axes(axes, stored.shape)
+        X = to_standard_order(read(), order)
         if order not in ("NCT", "NCC") or X.shape[1] > X.shape[2]:
             notes.append(f"Read the axes of {path.name} as {order}; set axes= if that is wrong.")
         return Trials(
@@ -143,14 +139,6 @@ def read_arrays(
             is_covariance="T" not in order,
             notes=tuple(notes),
         )
-
-
-def matlab_layout(path: Path, variable: str | None) -> "Layout | None":
-    if path.suffix.lower() != ".mat":
-        return None
-    from spdnet.data._readers._matlab_layouts import find_layout
-
-    return find_layout(path, variable and str(variable))
 
 
 def _from_layout(
@@ -219,63 +207,6 @@ def _label_file(path: Path, labels: str | os.PathLike[str]) -> Path | None:
 def _lies_in_rows(y: np.ndarray, stored: Variable) -> bool:
     """Whether each row is a target, as MATLAB users save them beside ``(channels, times, N)``."""
     return len(y) < y.shape[1] == stored.shape[-1]
-
-
-def open_variables(path: Path, mmap: bool = False) -> dict[str, Variable]:
-    """The variables of a file. With ``mmap``, a .npy file reads as a memory map of any size."""
-    suffix = path.suffix.lower()
-    if not path.is_file():
-        raise ValueError("It is a folder, not a file." if path.is_dir() else "No such file.")
-    if suffix not in ARRAY_SUFFIXES:
-        raise ValueError(f"Not an array file: the suffix must be one of {listing(ARRAY_SUFFIXES)}.")
-    with as_damage():
-        if suffix == ".mat":
-            from spdnet.data._readers._matlab import matlab_variables
-
-            found = matlab_variables(path)
-        elif suffix == ".npy":
-            found = [npy_variable(path, mmap)]
-        elif suffix == ".npz":
-            found = npz_variables(path)
-        else:
-            found = torch_variables(path)
-    return {variable.name: variable for variable in found}
-
-
-def find(variables: Variables, names: Sequence[str]) -> Variable | None:
-    """The first variable with one of the names, in any letter case and within any struct."""
-    by_name = {fold(key.rpartition(".")[2]): variables[key] for key in reversed(variables)}
-    return next((by_name[name] for name in names if name in by_name), None)
-
-
-def read_rate(variables: Variables) -> float | None:
-    stored = find(variables, _RATE_NAMES)
-    if stored is None:
-        return None
-    rates = np.unique(stored.read())
-    if rates.size != 1 or rates.dtype.kind not in "iuf":
-        raise ValueError(f"{stored.name} must be one number, the sampling rate in Hz.")
-    return float(rates[0])
-
-
-def read_channel_names(variables: Variables) -> list[str] | None:
-    stored = find(variables, _CHANNEL_NAMES)
-    if stored is None:
-        return None
-    names = tidy_labels(stored.read(), "channel names")
-    return None if names.shape == (1,) and names.dtype.kind != "U" else names.astype(str).tolist()
-
-
-def find_signals(variables: Variables) -> Variable | None:
-    """The matrix of a continuous recording, if the file holds one and no trials."""
-    if any(len(stored.shape) == 3 for stored in variables.values()):
-        return None
-    matrices = {k: v for k, v in variables.items() if len(v.shape) == 2 and min(v.shape) > 1}
-    return next(iter(matrices.values())) if len(matrices) == 1 else find(matrices, _SIGNALS)
-
-
-def contents(variables: Variables) -> str:
-    return listing(f"{name} {stored.shape}" for name, stored in variables.items()) or "nothing"
 
 
 def _find_data(variables: Variables, name: str | None, notes: list[str]) -> Variable:
@@ -362,91 +293,3 @@ def _read_label_file(
                 f"Give one for each trial, below the header label.{header}"
             )
     return columns
-
-
-def _to_standard_order(X: np.ndarray, axes: str) -> np.ndarray:
-    """A view of X as (N, C, T) or (N, C, C)."""
-    if "N" not in axes:
-        X, axes = X[None], f"N{axes}"
-    return X.transpose(sorted(range(3), key=lambda axis: "NCT".index(axes[axis])))
-
-
-def _check_axes(axes: object, shape: tuple[int, ...]) -> str:
-    order = str(axes).upper()
-    if "".join(sorted(order)) not in ("CNT", "CCN", "CT", "CC"):
-        raise ValueError(
-            f"axes={axes} is no axis order. Use N for trials, C for channels and T for times: "
-            "NCT, NTC, CTN or TCN for signals, NCC or CCN for covariances."
-        )
-    channels = {length for length, letter in zip(shape, order, strict=False) if letter == "C"}
-    if len(order) != len(shape) or len(channels) > 1:
-        raise ValueError(f"axes={order} does not fit an array of shape {shape}.")
-    check_channels(max(channels), _REORDER)
-    return order
-
-
-def _infer_axes(
-    shape: tuple[int, ...],
-    read: Callable[[], np.ndarray],
-    n_labels: int | None,
-    n_chans: int | None,
-    matlab: bool,
-    named: bool,
-) -> str:
-    """The axis order, where the shape, the labels and the channel count leave no doubt.
-
-    Python formats are taken to be NCT unless something speaks against it; MATLAB files have no
-    such default. ``named`` says that ``n_chans`` comes from the file itself and not from a model.
-    """
-    if len(shape) == 3:
-        check_channels(min(shape))
-    # Only values tell covariances from signals. MATLAB drops a last axis of length 1.
-    for order in ("CC", "CCN", "NCC") if matlab else ("NCC", "CCN"):
-        sides = {length for length, axis in zip(shape, order, strict=False) if axis == "C"}
-        if len(order) == len(shape) and len(sides) == 1:
-            check_channels(max(sides), _REORDER)
-            if holds_covariances(_to_standard_order(read(), order)):
-                return order
-    if len(shape) != 3:
-        raise ValueError(
-            f"X has the shape {shape}, but must hold trials (N, channels, times) or covariances "
-            "(N, n, n). For a continuous recording, use data=recordings."
-        )
-
-    lengths = {order: dict(zip(order, shape, strict=True)) for order in _SIGNAL_ORDERS}
-    by_labels = [order for order in lengths if n_labels in (None, lengths[order]["N"])]
-    fits = [order for order in by_labels if n_chans in (None, lengths[order]["C"])]
-    if not by_labels:
-        raise ValueError(
-            f"There are {n_labels} labels, but X has the shape {shape}. Give one for each trial."
-        )
-    if not fits:
-        expected = "channel names" if named else "channels in the model"
-        raise ValueError(f"There are {n_chans} {expected}, but X has the shape {shape}.")
-    for order in fits if matlab else fits[:1]:
-        if order in ("NCT", "CTN") and lengths[order]["C"] == lengths[order]["T"]:
-            raise ValueError(
-                f"X has the shape {shape}, but its matrices are not symmetric, so they are no "
-                f"covariances. If they are signals, say axes={order}."
-            )
-    if not matlab and "NCT" in fits and (n_chans or shape[1] <= max(64, 2 * shape[2])):
-        return "NCT"
-    if len(fits) == 1 and (matlab or named):
-        return fits[0]
-    usual = [o for o in fits if o in ("NCT", "CTN") and lengths[o]["C"] < lengths[o]["T"]]
-    if len(usual) == 1 and (matlab or n_labels):
-        return usual[0]
-    options = (
-        "axes={} for {N} trials of {C} channels and {T} samples".format(order, **lengths[order])
-        for order in fits
-    )
-    raise ValueError(f"The axis order of X {shape} is unclear. Say {listing(options)}.")
-
-
-def is_recording(file: Path, variable: str | None = None) -> bool:
-    """Whether an array file is to be filtered and cut, or holds trials that are ready."""
-    with naming(file):
-        if matlab_layout(file, variable):
-            return True
-        stored = find_signals(open_variables(file))
-    return stored is not None and stored.shape[0] != stored.shape[1]

@@ -6,29 +6,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spdnet._core.limits import check_channels
 from spdnet._core.matching import match_channels
-from spdnet._core.messages import counted, fold
-from spdnet.data._readers._arrays import (
-    contents,
-    find,
-    find_signals,
-    open_variables,
-    read_channel_names,
-    read_rate,
-)
+from spdnet._core.messages import counted, fold, listing
 from spdnet.data._readers._csv import Columns, split_columns
-from spdnet.data._readers._devices import Device, by_header, by_values
-from spdnet.data._readers._events import Events, as_events
+from spdnet.data._readers._devices import Device
+from spdnet.data._readers._events import Events, as_events, side_file
+from spdnet.data._readers._headerless import name_columns
+from spdnet.data._readers._matrix import read_matrix
 from spdnet.data._readers._rates import Timing, check_fast_enough, checked_rate, stamped_rate
 from spdnet.data._readers._recording import (
     Recording,
     choose_channels,
     is_electrode,
     kind_by_name,
-    numbered_channels,
     to_volts,
 )
+from spdnet.data._readers._stacked import names_a_part, unstack
 from spdnet.data._readers._stamps import read_timing
 from spdnet.data._readers._text import parse_number, read_table
 from spdnet.data._readers._triggers import column_events
@@ -37,11 +30,10 @@ from spdnet.data._recipe import VOLTS, Recipe
 
 _STATED_RATE = re.compile(
     r"(?:(?:sampl\w*[ _]?(?:rate|freq\w*)|\bsfreq|\bsrate|\bfs)(?: \(hz\))?[\s=:,;\"]+(?:eeg_)?"
-    r"|\btime: ?(?=[\d.]+ ?hz))(\d+(?:[.,]\d+)?)",
+    r"|\bsampling: ?|\btime: ?(?=[\d.]+ ?hz))(\d+(?:[.,]\d+)?)",
     re.IGNORECASE,
 )
 _STATED_UNIT = re.compile(r"[(\[]([uµμmn]?v)[)\]]", re.IGNORECASE)
-_MARKERS = ("stim", "marker", "markers", "trigger", "triggers", "events", "y")
 _IDLE = ("", "0")
 
 
@@ -49,11 +41,12 @@ def read_columns(
     path: Path, recipe: Recipe, notes: list[str], assumed_sfreq: float | None
 ) -> Recording:
     """A text file, or a matrix in an array file."""
+    listed = None
     if is_matrix := path.suffix.lower() in ARRAY_SUFFIXES:
-        columns = _matrix_columns(path, recipe)
+        columns, listed = read_matrix(path, recipe, notes)
     else:
         columns = split_columns(read_table(path, recipe.encoding, notes, spaces=True))
-    names, device = _named(columns, recipe)
+    names, device = name_columns(columns, recipe, notes)
     device = Device("matrix") if is_matrix else device or Device("table")
     kinds = _kinds(columns, names, device)
     marker = _marker(columns, names, kinds, device, recipe, notes)
@@ -77,9 +70,12 @@ def read_columns(
     if recipe.targets:
         places = match_channels(names, recipe.targets)
         recording.targets = np.stack([columns.numbers(i, names[i])[sampled] for i in places])
+    if listed is not None:
+        return recording.mark(listed, recipe=recipe)
     keys = [fold(name) for name in names]
     if device.marker_numbers in keys and recipe.marker is None:
-        codes = _begun(codes, columns.numbers(keys.index(device.marker_numbers), "marker"), notes)
+        numbers = columns.numbers(keys.index(device.marker_numbers), "marker")
+        codes = _begun(codes, numbers, [] if side_file(path) else notes)
     found, is_throughout = column_events(codes, sfreq, recipe, notes)
     if device.marker_times in keys and recipe.marker is None:
         clock = next(i for i, key in enumerate(keys) if re.fullmatch(device.signature[0], key))
@@ -87,7 +83,11 @@ def read_columns(
         found = _dated(codes, dates, columns.numbers(clock, names[clock]), sfreq)
     before = np.cumsum(sampled) - sampled
     onsets = found.onsets if sampled.all() else np.take(before, found.onsets, mode="clip")
-    return recording.mark(found._replace(onsets=onsets), is_throughout, recipe=recipe)
+    recording.mark(found._replace(onsets=onsets), is_throughout, recipe=recipe)
+    if not device.marker_times:  # OpenViBE's Epoch counts buffers
+        others = {i: name for i, name in enumerate(names) if i not in (*picks, marker)}
+        unstack(recording, columns, others, sampled, timing is not None, notes)
+    return recording
 
 
 def _rate(
@@ -138,6 +138,9 @@ def _marker(
     if named or device.markers or recipe.targets:
         return next((i for i in named if not np.isin(columns.words(i), _IDLE).all()), None)
     coded = [i for i, kind in enumerate(kinds) if kind == "unknown" and _is_coded(columns, i)]
+    if len(coded) > 1:
+        offer = listing(names[i] for i in coded)
+        notes.append(f"These columns may hold events: {offer}. Name one with data.marker=NAME.")
     if len(coded) != 1:
         return None
     kinds[coded[0]] = "marker"
@@ -175,80 +178,14 @@ def _dated(codes: np.ndarray, dates: np.ndarray, clock: np.ndarray, sfreq: float
     return as_events([onset for onset, _ in events], [code for _, code in events])
 
 
-def _matrix_columns(path: Path, recipe: Recipe) -> Columns:
-    """The matrix of an array file, with its vector of markers, if any, as one more column."""
-    variables = open_variables(path)
-    stored = find_signals(variables) if recipe.variable is None else variables.get(recipe.variable)
-    if stored is not None and len(stored.shape) != 2:
-        stored = None
-    if stored is None:
-        remedy = "Name another matrix with data.variable=…, and its markers with data.marker=…"
-        if any(len(variable.shape) == 3 for variable in variables.values()):
-            remedy = "For trials that are already cut, use data=arrays."
-        raise ValueError(
-            f"It holds {contents(variables)}, but no continuous recording: a matrix named data "
-            f"with markers named stim. {remedy}"
-        )
-    n_chans, n_times = sorted(stored.shape)
-    check_channels(n_chans)
-    data = stored.read_numbers()
-    frame = pd.DataFrame(data if len(data) == n_times else data.T)
-    header = read_channel_names(variables) or numbered_channels(n_chans, recipe)
-    if len(header) != n_chans:
-        raise ValueError(f"There are {len(header)} channel names for {n_chans} channels.")
-    if markers := variables.get(recipe.marker) if recipe.marker else find(variables, _MARKERS):
-        codes = markers.read().ravel()
-        if len(codes) != n_times:
-            raise ValueError(
-                f"{markers.name} has {len(codes)} markers for {n_times} samples. Give one for "
-                "each sample, 0 where nothing happens."
-            )
-        frame[n_chans] = codes
-        header.append(recipe.marker or "stim")
-    rate = read_rate(variables)
-    return Columns(header, [], f"sfreq {rate}" if rate else "", frame, range(1, n_times + 1), ".")
-
-
 def _stated_rate(columns: Columns) -> float | None:
     stated = _STATED_RATE.search(columns.preamble)
     return float(stated[1].replace(",", ".")) if stated else None
 
 
-def _named(columns: Columns, recipe: Recipe) -> tuple[list[str], Device | None]:
-    """The names of the columns, and the device that wrote them, if it is known."""
-
-    def values(index: int) -> np.ndarray:
-        return columns.numbers(index, str(index + 1)) if columns.is_numeric(index) else np.zeros(2)
-
-    if columns.names is None and recipe.ch_names is None and "OpenBCI" not in columns.preamble:
-        width = columns.frame.shape[1]
-        device = by_values(width, values)
-        if device is None and (columns.words(width - 1) == "").all():  # a separator ends each line
-            device = by_values(width - 1, values)
-        if device:
-            return list(device.columns), device
-    names = columns.names or _names_without_header(columns, recipe)
-    return names, by_header(names)
-
-
-def _names_without_header(columns: Columns, recipe: Recipe) -> list[str]:
-    width = columns.frame.shape[1]
-    if recipe.ch_names is not None and len(recipe.ch_names) == width:
-        return recipe.ch_names
-    if recipe.ch_names is None and re.search("OpenBCI|OBCI", columns.preamble):
-        # Before version 5: a counter, 4, 8 or 16 channels, then accelerometer, markers and time.
-        stated = re.search(r"channels\s*=\s*(\d+)", columns.preamble)
-        count = int(stated[1]) if stated else 16 if width > 19 else 8 if width > 11 else 4
-        names = ["Sample Index", *(f"EXG Channel {i}" for i in range(min(count, width - 1)))]
-        return names + [f"Aux {i}" for i in range(width - len(names))]
-    raise ValueError(
-        f"It has no header. Name all its {width} columns, as in data.ch_names=[time,C3,C4,marker]."
-    )
-
-
 def _kinds(columns: Columns, names: list[str], device: Device) -> list[str]:
     """By name; a column of unknown name is EEG only if it looks the part."""
-    kinds = [kind_by_name(name) for name in names]
+    kinds = ["auxiliary" if names_a_part(name) else kind_by_name(name) for name in names]
     if device.channels:
         return [
             "eeg" if re.fullmatch(device.channels, fold(name)) else kind.replace("eeg", "unknown")

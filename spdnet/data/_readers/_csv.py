@@ -73,6 +73,8 @@ def _cell_value(cell: str, decimal: str) -> float | None:
 
 def split_columns(table: Table) -> Columns:
     middle = [table.split(line) for line in table.lines[len(table.lines) // 2 :][:50]]
+    # Events may outnumber the samples, and their rows be longer.
+    middle = [row for row in middle if sum(map(bool, row)) > 2 or len(row) < 7] or middle
     width = Counter(map(len, middle)).most_common(1)[0][0]
     check_channels(width, "Each column must be a channel, and each row a sample.")
     decimal = decimal_mark(cell for row in middle for cell in row)
@@ -97,10 +99,13 @@ def split_columns(table: Table) -> Columns:
     if names is not None and len(names) < typical:
         names = ["", *names] if len(names) == width - 1 > 1 else None  # R's row names have none
 
+    if names is None and _is_range(head[start], decimal):
+        start += 1
     repeated = set(table.lines[:start])  # joined files repeat their header
     body = [i for i in range(start, len(table.lines)) if table.lines[i] not in repeated]
     numbers = [table.numbers[i] for i in body]
-    frame = _parse([table.lines[i] for i in body], numbers, table, len(names or middle[0]), decimal)
+    lines = [table.lines[i] for i in body]
+    frame = _parse(lines, numbers, table, len(names or middle[0]), width, decimal)
     if names is not None:
         names += [""] * (frame.shape[1] - len(names))
     preamble = "\n".join(remarks + table.lines[:start])
@@ -109,6 +114,12 @@ def split_columns(table: Table) -> Columns:
 
 def _count_numbers(row: list[str], decimal: str) -> int:
     return sum(parse_number(cell, decimal) is not None for cell in row)
+
+
+def _is_range(row: list[str], decimal: str) -> bool:
+    """pandas heads columns without names 0, 1, 2 and so on."""
+    values = [parse_number(cell, decimal) for cell in row if cell]
+    return len(values) > 2 and values == list(range(len(values)))
 
 
 def _is_event(row: list[str]) -> bool:
@@ -124,7 +135,7 @@ def _is_sample(row: list[str], typical: int, decimal: str) -> bool:
 
 
 def _parse(
-    lines: list[str], numbers: list[int], table: Table, width: int, decimal: str
+    lines: list[str], numbers: list[int], table: Table, width: int, usual: int, decimal: str
 ) -> pd.DataFrame:
     counts = np.array([table.width(line) for line in lines])
     for i in np.flatnonzero(counts > width):
@@ -138,7 +149,7 @@ def _parse(
             raise ValueError(f"Line {number} has a quotation mark that is never closed.")
     check_channels(int(counts.max()), "Each column must be a channel, and each row a sample.")
     # In a row that lost a cell, nobody knows which column the others belong to.
-    short = counts < min(np.median(counts), width)
+    short = counts < min(np.median(counts), usual, width)
     text = "\n".join('""' if cut else line for cut, line in zip(short, lines, strict=True))
     frame = pd.read_csv(
         io.StringIO(text),

@@ -66,6 +66,7 @@ DEVICES = (
     ),
     Device("Muse", _MUSE, channels="|".join(_MUSE), rates=(256, 220)),
     _UNICORN_RECORDER,
+    _UNICORN_RECORDER._replace(signature=(), columns=(*_UNICORN, "Trigger")),
     _UNICORN_RECORDER._replace(
         name="BrainFlow, Unicorn", signature=(), columns=(*_UNICORN, "Timestamp", "Marker")
     ),
@@ -98,13 +99,13 @@ def by_header(names: list[str]) -> Device | None:
     return None
 
 
-def by_values(width: int, column: Callable[[int], np.ndarray]) -> Device | None:
+def by_values(places: range, column: Callable[[int], np.ndarray]) -> Device | None:
     """The device with that many columns whose clock holds Unix time, or whose counter counts."""
-    for device in (device for device in DEVICES if len(device.columns) == width):
+    for device in (device for device in DEVICES if len(device.columns) == len(places)):
         if "Timestamp" in device.columns:
-            fits = 9e8 < np.nanmedian(column(device.columns.index("Timestamp"))) < 4e9
+            fits = 9e8 < np.nanmedian(column(places[device.columns.index("Timestamp")])) < 4e9
         else:
-            fits = np.mean(np.diff(column(device.columns.index("Counter"))) == 1) > 0.9
+            fits = np.mean(np.diff(column(places[device.columns.index("Counter")])) == 1) > 0.9
         if fits:
             return device
     return None

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spdnet._core.messages import listing, naming
-from spdnet.data._readers._arrays import matlab_layout
+from spdnet.data._readers._array_files import matlab_layout
 from spdnet.data._readers._events import events_beside
 from spdnet.data._readers._paths import (
     MNE_SUFFIXES,
@@ -55,7 +55,7 @@ def _read_other(
 
         return read_bci2000(path, recipe, notes)
     if layout := matlab_layout(path, recipe.variable):
-        return layout.read(recipe, notes)
+        return layout.read(recipe, notes, assumed_sfreq)
     if has_suffix(path, TEXT_SUFFIXES + ARRAY_SUFFIXES):
         from spdnet.data._readers._columns import read_columns
 

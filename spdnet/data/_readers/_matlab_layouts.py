@@ -1,5 +1,6 @@
 """Recordings in the MATLAB layouts of FieldTrip, BNCI Horizon (Graz) and the Berlin BCI group."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,8 +21,13 @@ Struct = dict[str, Any]
 _FIELDTRIP = ("trial", "time", "label", "fsample", "trialinfo")
 _GRAZ = ("X", "trial", "y", "fs", "classes", "channels", "artifacts")
 _BERLIN = ("cnt", "x", "pos", "time", "y", "className", "fs", "clab", "classes")
-# The Graz sets of BCI Competition IV, by their numbers of columns and classes: the cue's delay.
-_GRAZ_SETS = {(25, 4): 2, (6, 2): 3}
+# BCI Competition IV 2a and 2b, and BNCI 002-2014, by their numbers of columns and classes: the
+# seconds from a trial's start to its cue, and the number of EOG channels.
+_GRAZ_SETS = {(25, 4): (2, 3), (6, 2): (3, 3), (15, 2): (3, 0)}
+
+
+class _NoRateError(ValueError):
+    pass
 
 
 class Layout(NamedTuple):
@@ -31,9 +37,14 @@ class Layout(NamedTuple):
     content: Any
     parse: Callable[[Any, Recipe, list[str]], Recording]
 
-    def read(self, recipe: Recipe, notes: list[str]) -> Recording:
+    def read(self, recipe: Recipe, notes: list[str], assumed_sfreq: float | None) -> Recording:
         try:
             recording = self.parse(self.content, recipe, notes)
+        except _NoRateError:
+            if assumed_sfreq is None:
+                raise
+            notes.append(f"A file does not state its rate: took the model's, {assumed_sfreq:g} Hz.")
+            return self.read(dataclasses.replace(recipe, sfreq=assumed_sfreq), notes, None)
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise ValueError(f"It looks like {self.name}, but is incomplete ({error}).") from error
         recording.format = f"MATLAB ({self.name})"
@@ -52,16 +63,34 @@ def find_layout(path: Path, variable: str | None) -> Layout | None:
             found[name] = Layout("FieldTrip", value, _fieldtrip)
         elif runs and all(_has(run, "X", "trial", "y") and run["X"].ndim == 2 for run in runs):
             found[name] = Layout("BNCI runs", runs, _graz)
-    if "cnt" in stored and (_has(stored.get("nfo"), "fs") or _has(stored["cnt"], "x", "fs")):
+    stored["nfo"] = stored.get("nfo", stored.get("info"))
+    if "cnt" in stored and (_has(stored["nfo"], "fs") or _has(stored["cnt"], "x", "fs")):
         found["cnt"] = Layout("a Berlin BCI recording", stored, _berlin)
+    structs = {name: own.content for name, own in found.items() if own.name == "FieldTrip"}
     if variable is not None:
+        if len(parts := variable.split("+")) > 1 and all(name in structs for name in parts):
+            return Layout("FieldTrip", _joined({name: structs[name] for name in parts}), _fieldtrip)
         return found.get(variable.partition(".")[0])
     if len(found) > 1:
+        each = f" If each is a class, join them: data.variable={'+'.join(structs)}"
         raise Refusal(
             f"It holds several recordings: {listing(found)}. Pick one, as in "
-            f"data.variable={next(iter(found))}."
+            f"data.variable={next(iter(found))}.{each * (len(structs) > 1)}"
         )
     return next(iter(found.values()), None)
+
+
+def _joined(structs: dict[str, Struct]) -> Struct:
+    """FieldTrip's users often keep a struct for each condition. Its name is then the class."""
+    parts = {name: fieldtrip_epochs(struct) for name, struct in structs.items()}
+    rates = {tuple(np.ravel(fieldtrip_rate(structs[n], own[1][0]))) for n, own in parts.items()}
+    if len(rates) > 1 or len({tuple(names) for *_, names in parts.values()}) > 1:
+        raise Refusal(f"{listing(structs)} differ in their channels or their sampling rate.")
+    return next(iter(structs.values())) | {
+        "trial": [trial for trials, *_ in parts.values() for trial in trials],
+        "time": [own for _, times, _ in parts.values() for own in times],
+        "trialinfo": [name for name, (trials, *_) in parts.items() for _ in trials],
+    }
 
 
 def _has(value: Any, *fields: str) -> bool:
@@ -76,7 +105,7 @@ def _rate(stored: Any, recipe: Recipe) -> float:
     if recipe.sfreq:
         return recipe.sfreq
     if stored is None or np.size(stored) != 1 or not 0 < float(np.ravel(stored)[0]) < np.inf:
-        raise ValueError("It does not state its sampling rate. Give it: data.sfreq=…")
+        raise _NoRateError("It does not state its sampling rate. Give it: data.sfreq=…")
     return float(np.ravel(stored)[0])
 
 
@@ -112,7 +141,9 @@ def fieldtrip_labels(data: Struct, count: int, column: str | None, notes: list[s
     if count not in (len(info), info.size):
         raise ValueError(f"Its trialinfo has the shape {info.shape}, but there are {count} trials.")
     info = info.reshape(count, -1)
-    place = str(column or 1).removeprefix("trialinfo").strip(" .:") or "1"
+    # A column in which every trial has its own value holds their numbers or reaction times.
+    repeating = (i for i, own in enumerate(info.T, 1) if len(np.unique(own)) < count)
+    place = str(column or next(repeating, 1)).removeprefix("trialinfo").strip(" .:") or "1"
     if not (place.isdecimal() and 1 <= int(place) <= info.shape[1]):
         raise ValueError(f"Name a column of trialinfo, from 1 to {info.shape[1]}; not {column}.")
     if info.shape[1] > 1:
@@ -142,15 +173,20 @@ def _graz(runs: list[Struct], recipe: Recipe, notes: list[str]) -> Recording:
     if any(run["X"].shape[1] != n_chans or _rate(run.get("fs"), recipe) != sfreq for run in runs):
         raise ValueError("Its runs differ in their channels or their sampling rate.")
     names = _words(first.get("channels", [])) or numbered_channels(n_chans, recipe)
-    delay = _GRAZ_SETS.get((n_chans, len(classes)))
-    if delay and "artifacts" in first and not (recipe.ch_names or first.get("channels")):
-        names[-3:] = "EOG1", "EOG2", "EOG3"
+    cue, n_eog = _GRAZ_SETS.get((n_chans, len(classes)), (0, 0))
+    if first.get("channels") or (n_eog and "artifacts" not in first):
+        cue = n_eog = 0
+    if n_eog and not recipe.ch_names:
+        names[-n_eog:] = (f"EOG{i + 1}" for i in range(n_eog))
+        notes.append("Took the last three channels for EOG, as in BCI Competition IV.")
+    if cue:
         notes.append(
-            "Took the last three channels for EOG, as in BCI Competition IV (see data.ch_names), "
-            f"where the cue comes {delay} s after the event (see data.window)."
+            f"In the Graz set of this shape, the cue comes {cue} s after the event: "
+            f"data.window=[{cue},{cue + 4}] holds the imagery."
         )
     data = np.concatenate([run["X"].T for run in runs], axis=1)
     recording = from_channels(data, sfreq, names, None, recipe, notes)
+    recording.cue = cue
     recording.breaks = np.cumsum([0, *(len(run["X"]) for run in runs[:-1])]).tolist()
     onsets, codes = [], []
     for start, run in zip(recording.breaks, runs, strict=True):

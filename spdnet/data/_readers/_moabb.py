@@ -62,9 +62,8 @@ class MoabbDataset:
     def runs(self, recipe: Recipe, notes: list[str]) -> Iterator[tuple[str, Recording, Identity]]:
         """Each run's name, recording, subject and session."""
         dataset, subjects, sessions = self.dataset, *map(self.config.get, ("subjects", "sessions"))
-        if isinstance(dataset, moabb.datasets.PhysionetMI) and {*(recipe.events or ())} <= {
-            *_HANDS
-        }:
+        is_hands_only = set(recipe.events or ()) <= set(_HANDS)
+        if is_hands_only and isinstance(dataset, moabb.datasets.PhysionetMI):
             dataset.feet_runs = []  # half of the files, and none of these trials
         # MOABB turns every kind of marker into annotations, at the start of the dataset's interval.
         annotated = dataclasses.replace(recipe, marker="annotations")

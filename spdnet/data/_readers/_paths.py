@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spdnet._core.messages import listing, naming, natural_key
-from spdnet.data._readers._classes import named_in
+from spdnet.data._readers._classes import SPLIT_NAME, name_before_class, named_in
 from spdnet.data._readers._events import SIDE_FILE, base_name
+from spdnet.data._readers._index import indexed, with_root
+from spdnet.data._readers._labels import NAMES
+from spdnet.data._readers._recording import Owners
 from spdnet.data._readers._variables import ARRAY_SUFFIXES
 from spdnet.data._recipe import names
 from spdnet.data._trials import Trials
@@ -39,22 +42,31 @@ _SUBJECT = re.compile(
     rf"{_START}(sub)-([^\W_]+)"
     rf"|{_START}(subject|subj|sub|sujet|participant|patient|user|vp)[-_ ]?(\d+)"
     rf"|{_START}(subject|participant)(?:[-_ ]|(?!s))([a-z])(?![^\W_])"
-    r"|^(?!p300)([sp])[-_]?(\d+)|^(a)(\d\d)(?=[te]$)",
+    r"|^(?!p300)([sp])[-_]?(\d+)|^([ab])(\d\d)(?=(?:0\d)?[te]$)",
     re.IGNORECASE,
 )
 _SESSION = re.compile(
     rf"{_START}(ses)-([^\W_]+)|{_START}(session|sess|ses|day|visit)[-_ ]?(\d+)", re.IGNORECASE
 )
 _RUN = re.compile(rf"{_START}(run[-_ ]?|block[-_ ]?|r)\d+", re.IGNORECASE)
+_DATE = re.compile(r"[-_ ]?(?<!\d)20\d\d([-_.]?)[01]\d\1[0-3]\d(?!\d)[-_. T\d]*$")
 _FOLDERS_ABOVE = 2  # further up, names like "user1" say nothing about the data
 
 
 class Identity(NamedTuple):
-    """``is_stated`` tells a subject or session that is named 1 from the default."""
+    """``stated`` says which of the two are named outright, and so are no guess or default."""
 
     subject: str
     session: str
-    is_stated: bool = True
+    stated: tuple[str, ...] = ("subject", "session")
+
+    def at(self, samples: np.ndarray, owners: Owners) -> list[np.ndarray]:
+        """Subjects and sessions. A file's own go before its path's, unless both name just one."""
+        found = {"subject": np.array([self.subject]), "session": np.array([self.session])}
+        for kind, (starts, own) in owners.items():
+            if len(own) > 1 or kind not in self.stated:
+                found[kind] = own[(np.searchsorted(starts, samples, "right") - 1).clip(min=0)]
+        return [np.broadcast_to(own, len(samples)) for own in found.values()]
 
     def name(self, trials: Trials, file: str | None = None) -> Trials:
         return dataclasses.replace(
@@ -62,7 +74,7 @@ class Identity(NamedTuple):
             subject=np.array(self.subject),
             session=np.array(self.session),
             file=trials.file if file is None else np.array(file),
-            is_identified=self.is_stated,
+            is_identified=bool(self.stated),
         )
 
 
@@ -159,7 +171,7 @@ def _without_indexes(files: list[Path], notes: list[str]) -> list[Path]:
     indexes = [file for file in tables if own[file] != usual and is_index(file)]
     if indexes:
         notes.append(
-            f"Not read, being an index and no recording: {listing((f.name for f in indexes), 4)}."
+            f"Taken for an index and no recording: {listing((f.name for f in indexes), 4)}."
         )
     return [file for file in files if file not in indexes]
 
@@ -197,46 +209,65 @@ def identify(
     subject_pattern: str | None = None,
     session_pattern: str | None = None,
     classes: Sequence[str] = (),
+    notes: list[str] | None = None,
 ) -> list[Identity]:
     """The subject and session of each file.
 
     Names such as sub-01, subject01, S001, ses-2 or day2 count first, then folders. Failing those,
     each file is a session of its own, except that numbered runs belong together. Where paths name
-    the ``classes``, such a folder is no subject, and a file is no session.
+    the ``classes``, such a folder is no subject, a file is no session, and an index goes first.
 
     >>> identify([Path("eeg/S001/S001R04.edf"), Path("eeg/S001/S001R08.edf")])[1]
-    Identity(subject='1', session='1', is_stated=True)
+    Identity(subject='1', session='1', stated=('subject',))
     >>> files = [Path("ann/monday.edf"), Path("ann/friday.edf"), Path("bob/monday.edf")]
     >>> [identity[:2] for identity in identify(files)]
     [('ann', 'monday'), ('ann', 'friday'), ('bob', '1')]
     """
-    files = [Path(os.path.normpath(file.absolute())) for file in files]
-    root = Path(os.path.commonpath([file.parent for file in files]))
+    files, root = with_root(files)
     below = [[*file.relative_to(root).parts[:-1], base_name(file)] for file in files]
     above = list(root.parts[1:][-_FOLDERS_ABOVE:])
     if classes:
         below = _without_classes(below, classes)
-    if subject_pattern is None:
-        subjects = _subjects(below, above)
-    else:
+    notes = [] if notes is None else notes
+    listed, tables = indexed(files, NAMES["subject"]) if classes else ([""], "")
+    if subject_pattern is not None:
         subjects = [_extract(file, subject_pattern, "subject_pattern") for file in files]
+    elif all(listed):
+        subjects = list(map(_plain, listed))
+        notes.append(f"Subjects from {tables}.")
+    else:
+        subjects = _subjects(below, above)
+        if any(listed):
+            missing = listing((f.name for f, own in zip(files, listed, strict=True) if not own), 4)
+            notes.append(f"Ignored the subjects in {tables}, which has none for {missing}.")
+        if any(parts[1:] and not _token(_SUBJECT, above + parts) for parts in below):
+            people = listing(sorted(set(subjects), key=natural_key), 6)
+            notes.append(f"Subjects guessed from paths: {people}. See data.subject_pattern.")
     if session_pattern is None:
         sessions = _sessions(below, above, subjects)
     else:
         sessions = [_extract(file, session_pattern, "session_pattern") for file in files]
-    tokens = (_token(_SUBJECT, above + parts) or _token(_SESSION, above + parts) for parts in below)
-    stated = [bool(token or subject_pattern or session_pattern) for token in tokens]
+    kinds = [
+        ("subject", _SUBJECT, subject_pattern or all(listed)),
+        ("session", _SESSION, session_pattern),
+    ]
+    stated = [
+        tuple(kind for kind, form, is_given in kinds if is_given or _token(form, above + parts))
+        for parts in below
+    ]
     return list(map(Identity, subjects, sessions, stated))
 
 
 def _without_classes(below: list[list[str]], classes: Sequence[str]) -> list[list[str]]:
     is_named = [_token(_SUBJECT, parts) is not None for parts in below]
+    people = [name_before_class(parts[-1], classes) for parts in below]
+    has_people = all(people) and 1 < len(set(people)) <= len(below) / 2
     result = []
-    for (*folders, name), has_subject in zip(below, is_named, strict=True):
+    for (*folders, name), has_subject, person in zip(below, is_named, people, strict=True):
         own = [f for f in folders if _token(_SUBJECT, [f]) or not named_in(f, classes)]
         tokens = (_token(form, [name]) for form in (_SUBJECT, _SESSION))
-        if any(is_named) and not has_subject and not own:
-            own = [name]  # h01 beside s01 and s02 is a person too
+        if not has_subject and not own and (has_people or any(is_named)):
+            own = [person if has_people else name]  # h01 beside s01 and s02 is a person too
         result.append([*own, name if name.startswith("sub-") else _spelled(tokens)])
     return result
 
@@ -285,6 +316,9 @@ def _subjects(below: list[list[str]], above: list[str]) -> list[str]:
     subjects = []
     for token, parts in zip(tokens, below, strict=True):
         folders = [part for part in parts[:-1] if not (_SESSION.search(part) or _RUN.match(part))]
+        # In ann_2024-05-01 the date is the session, and train and test are no people.
+        folders = [_DATE.sub("", folder) for folder in folders]
+        folders = [folder for folder in folders if folder and not SPLIT_NAME.fullmatch(folder)]
         if token:
             subjects.append(token[0] + token[1] if several else token[1])
         else:

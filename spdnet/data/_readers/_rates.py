@@ -35,6 +35,8 @@ def measure(seconds: np.ndarray) -> Timing | None:
     if not (steps > 0).any():
         return None
     is_pause = np.abs(steps) > max(_PAUSE_SECONDS, 1.5 * np.median(steps[steps > 0]))
+    is_restart = (times[1:] == 0) & (steps < 0)  # each trial of a table has its own clock
+    is_pause |= is_restart & (is_restart.sum() == (steps < 0).sum())
     part = np.append(0, np.cumsum(is_pause))
     x, y = (v - (np.bincount(part, v) / np.bincount(part))[part] for v in (rows, times))
     if not x @ y > 0:

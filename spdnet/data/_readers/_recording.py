@@ -12,6 +12,8 @@ from spdnet._core.messages import fold, listing
 from spdnet.data._readers._events import Events, as_events, one_code_each
 from spdnet.data._recipe import VOLTS, Recipe
 
+# For "subject" and "session": the sample at which each begins, and its name.
+Owners = dict[str, tuple[np.ndarray, np.ndarray]]
 BRAIN_KINDS = ("eeg", "ecog", "seeg", "dbs", "csd", "grad", "mag", "hbo", "emg")
 _BREAK = re.compile(r"edge( boundary)?|(bad )?boundary|new segment.*")
 _ELECTRODE = re.compile(
@@ -30,7 +32,8 @@ _KINDS = {
         r".*(aux|accel|gyro|magnet|analog|digital|other|notused|battery|ppg|eog|ecg|ekg|gsr"
         r"|resp|temp|pulse|spo2|sao2|photic|quality|impedance|counter|index|packet|package|unnamed"
         r"|interpolated|headband|validation|markertype|rawcq).*|(acc|mag)[xyz]?\d*|(exg|erg|misc|dc)\d+"
-        r"|eda|plet|"
+        r"|eda|plet|[xyz]value|gyr[xyz]|mellow|concentration|attention|meditation"
+        r"|(low|mid|high)(alpha|beta|gamma)|"
         r"(hsi|cq|delta|theta|alpha|beta|gamma).*|samples?(no|number|id)?|epoch|trial|id|no?|row|"
     ),
 }
@@ -43,7 +46,8 @@ class Recording:
     A span is a start and a duration. A break is the first sample after a pause or a splice: no
     filter and no trial crosses one. ``window`` is that of stored epochs, laid end to end;
     ``epochs`` has each one's start, time 0 and last sample, and ``epoch_starts`` that start for
-    each event. ``targets`` is ``(k, times)``, in its stored unit.
+    each event. ``targets`` is ``(k, times)``, in its stored unit. ``cue`` is the seconds from an
+    event to its cue, where a data set is known to have some.
     """
 
     data: np.ndarray
@@ -63,6 +67,8 @@ class Recording:
     has_targets_at_events: bool = False
     is_projected: bool = False
     format: str = ""
+    owners: Owners = field(default_factory=dict)
+    cue: float = 0.0
 
     def mark(self, found: Events, is_throughout: bool = False, *, recipe: Recipe) -> "Recording":
         """Replace the events. As in MNE, some names mean a break or a bad span, unless wanted."""

@@ -29,7 +29,9 @@ def read_timing(
     if len(known) < 2:
         return None
     lag = min(100, len(known) - 1)
-    step = np.median(known[lag:] - known[:-lag]) / lag or np.ptp(known) / len(known)
+    step = np.median(known[lag:] - known[:-lag]) / lag
+    if step <= 0:  # the clock is coarse, or starts again with each short trial
+        step = np.median(np.diff(known)) or np.ptp(known) / len(known)
     step *= len(known) / len(stamps)
     if unit := _sure_unit(f"{name} {''.join(columns.units[index : index + 1])}", known, step):
         return measure(stamps / unit)
