@@ -58,6 +58,7 @@ def unknown_key(key: str, known: Iterable[str]) -> str:
         owners = [name for name in choices(group) if line.search(config_text(f"{group}/{name}"))]
     if owners:
         hint = f" It belongs to {' or '.join(f'{group}={name}' for name in owners[:4])}."
+        hint += did_you_mean(key, (each for each in known if each.startswith(f"{group}.")))
     else:
         hint = did_you_mean(key, {*known, *(each.partition(".")[0] for each in known)} - {"hydra"})
     return f"Unknown option {key}.{hint} --cfg job lists all that apply."

@@ -56,10 +56,8 @@ def _progress_bar(title: str) -> Iterator[Callable[[int, int], object] | None]:
 def _predict(config: Config) -> None:
     from spdnet import inference
 
-    output, decoder = (
-        _output(config),
-        inference.load(config["checkpoint"], config["device"], config["network"]),
-    )
+    output = _output(config)
+    decoder = inference.load(config["checkpoint"], config["device"], config["network"])
     keys: tuple[str, ...] = ("adapt", "domain", "chunk_size", "on_bad", "events", "step")
     keys += ("variable", "axes", "sfreq", "ch_names")
     with _progress_bar("Predicting") as progress:
@@ -76,10 +74,8 @@ def _predict(config: Config) -> None:
 def _export(config: Config) -> None:
     from spdnet import inference
 
-    output, decoder = (
-        _output(config),
-        inference.load(config["checkpoint"], network=config["network"]),
-    )
+    output = _output(config)
+    decoder = inference.load(config["checkpoint"], network=config["network"])
     source = Path(config["checkpoint"]).expanduser()
     held_out = (source if source.is_dir() else source.parent) / "test_trials.npz"
     check = config["check"] or (held_out if held_out.is_file() else None)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
+import spdnet
 from runs import call, refuse, save, succeed, toy_trials
 from spdnet.training._fitter import Fitter
 from spdnet.training._learner import Learner
@@ -26,6 +27,12 @@ def dying(*arguments):
 Fitter.logits = dying
 main(sys.argv[1:])
 """
+
+
+def assert_same_model(one, other):
+    """Their files may differ all the same: a resumed run orders the model's arguments anew."""
+    assert one.metadata() == other.metadata()
+    torch.testing.assert_close(one.module.state_dict(), other.module.state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("model", ["spdnet_bn", "tsmnet", "mdm model.trainable=true"])
@@ -50,15 +57,15 @@ def test_an_interrupted_run_resumes_to_the_very_same_model(model, monkeypatch):
     done = len(epochs)
     assert "Resuming" in succeed(*words, "output_dir=cut").out
     assert set(epochs[done:]) == {3, 4}
-    for name in ("model.safetensors", "history.csv"):
-        assert Path("cut", name).read_bytes() == Path("whole", name).read_bytes()
+    assert Path("cut/history.csv").read_text() == Path("whole/history.csv").read_text()
+    assert_same_model(spdnet.load("cut"), spdnet.load("whole"))
 
 
 def test_more_epochs_continue_a_finished_run_and_fewer_are_refused(toy):
     succeed("train", *toy, "trainer.max_epochs=2", "output_dir=run")
-    first, model = pd.read_csv("run/history.csv"), Path("run/model.safetensors").read_bytes()
+    first, model = pd.read_csv("run/history.csv"), spdnet.load("run")
     succeed("train", *toy, "trainer.max_epochs=2", "output_dir=run")
-    assert Path("run/model.safetensors").read_bytes() == model
+    assert_same_model(spdnet.load("run"), model)
     succeed("train", *toy, "trainer.max_epochs=4", "output_dir=run")
     history = pd.read_csv("run/history.csv")
     assert history["epoch"].tolist() == [1, 2, 3, 4] and history[:2].equals(first)

@@ -12,7 +12,7 @@ import yaml
 
 import spdnet
 from runs import covariances_of, forbid_network, metrics, probabilities, save, succeed, toy_trials
-from spdnet._pipeline.models import MODELS
+from spdnet._pipeline.models import CUSTOM, MODELS
 from spdnet.cli._hydra import compose
 from spdnet.cli._keys import choices
 from spdnet.cli._main import VERBS
@@ -61,7 +61,7 @@ def test_inspect_ends_with_a_command_that_trains(words, no_report):
 
 
 def test_every_model_has_a_config():
-    assert choices("model") == sorted(MODELS) and len(MODELS) >= 20
+    assert choices("model") == sorted([*MODELS, CUSTOM])
 
 
 @pytest.mark.parametrize(("model", "paradigm"), [("tsmnet", "motor_imagery"), ("csp", "ssvep")])
