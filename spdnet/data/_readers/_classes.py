@@ -7,6 +7,7 @@ from pathlib import Path
 from spdnet._core.messages import fold, listing
 from spdnet.data._readers._events import base_name
 from spdnet.data._readers._index import indexed, with_root
+from spdnet.data._readers._text import label_key
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 _COUNTED = re.compile(r"sub(j|ject)?|s|ses(s|sion)?|run|r|day|trial|block|rec(ording)?|part|rep")
@@ -69,7 +70,7 @@ def _parts(files: Sequence[Path]) -> list[list[str]]:
 def classes_of_files(files: Sequence[Path], events: Iterable[str]) -> tuple[list[list[str]], str]:
     """For each file, the events that an index or else its path gives it; and which of the two."""
     labels, tables = indexed(files, _LABELS)
-    listed = [[e for e in events if _key(e) == _key(label)] for label in labels]
+    listed = [[e for e in events if label_key(e) == label_key(label)] for label in labels]
     if any(listed):  # then the 1 of 1.csv is no class
         return listed, tables
     found = []
@@ -79,11 +80,6 @@ def classes_of_files(files: Sequence[Path], events: Iterable[str]) -> tuple[list
         within = (named_in(part, events) for part in reversed(parts))
         found.append(next((own for own in (*exact, *within) if own), []))
     return found, "the names of files and folders"
-
-
-def _key(label: str) -> str:
-    """Without case and punctuation; but -1 is not 1."""
-    return fold(label) if any(map(str.isalpha, label)) else label
 
 
 def one_class(file: Path, named: list[str]) -> str | None:

@@ -8,6 +8,7 @@ from spdnet._core.messages import fold, listing
 from spdnet.data._readers._csv import Columns
 from spdnet.data._readers._events import Events
 from spdnet.data._readers._recording import Recording
+from spdnet.data._readers._text import label_key
 
 _PART = re.compile(
     r"(?:(?P<subject>subject|subj|participant|patient|user|person)|(?P<session>session)"
@@ -69,12 +70,12 @@ def unstack(
 def _in_one_case(cells: np.ndarray) -> np.ndarray:
     """ANN and Ann are one person, spelt as most rows have it."""
     words, places, counts = np.unique(cells, return_inverse=True, return_counts=True)
-    usual = {word.casefold(): word for word in words[np.argsort(counts)].tolist()}
-    return np.array([usual[word.casefold()] for word in words.tolist()])[places]
+    usual = {label_key(word): word for word in words[np.argsort(counts)].tolist()}
+    return np.array([usual[label_key(word)] for word in words.tolist()])[places]
 
 
 def _divided(found: Events, seams: np.ndarray) -> Events:
-    parts = []
+    parts: list[tuple[int, str, int]] = []
     for onset, name, duration in zip(*found, strict=True):
         first, last = np.searchsorted(seams, [onset + 1, onset + duration])
         starts = [onset, *seams[first:last]]

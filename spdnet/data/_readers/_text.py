@@ -234,5 +234,10 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
+def label_key(cell: str) -> str:
+    """A label however it was typed. Unlike ``fold``, it keeps -5 from 5, and 1.5 from 15."""
+    return unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
+
+
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
