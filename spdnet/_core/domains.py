@@ -26,7 +26,7 @@ def domain_names(subject: np.ndarray, session: np.ndarray) -> np.ndarray:
 
 
 def full_names(given: Sequence[Any], known: Sequence[str]) -> list[str]:
-    """ "SUBJECT/SESSION" for each, where the known domains leave no doubt about a missing half.
+    """Each name as "SUBJECT/SESSION", where the known ones leave no doubt about a missing half.
 
     >>> full_names([2, "ann/3"], ["bob/1", "bob/2"]), full_names(["bob"], ["ann/1", "bob/1"])
     (['bob/2', 'ann/3'], ['bob/1'])

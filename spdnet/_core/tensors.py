@@ -99,6 +99,18 @@ def check_signals(X: Tensor) -> None:
         )
 
 
+def as_outputs(outputs: Tensor, n_trials: int, n_outputs: int) -> Tensor:
+    """A network's outputs as ``(n_trials, n_outputs)``. A loss would broadcast other shapes."""
+    if outputs.shape == (n_trials, n_outputs):
+        return outputs
+    if n_outputs == 1 and outputs.shape == (n_trials,):
+        return outputs.unsqueeze(-1)
+    raise ValueError(
+        f"The network must give an output for each class or target, shape ({n_trials}, "
+        f"{n_outputs}) for {n_trials} trials, but gave shape {tuple(outputs.shape)}."
+    )
+
+
 def promote(X: Tensor, allow_complex: bool = False) -> Tensor:
     """float32 and float64 stay; half precision and integers become float32."""
     if X.dtype in (torch.float32, torch.float64):

@@ -34,7 +34,8 @@ class Model:
         caps: arguments whose numbers are cut to a size of the data.
         regressor: what stands in for it in a regression. A network serves as it is.
         is_network: it learns by gradient descent, and not by a ``fit`` of its own.
-        adapts, initializes, has_penalty: it has ``adapt``, ``initialize``, ``penalty``.
+        adapts, initializes, has_penalty, fits_domains: it has ``adapt``, ``initialize``,
+            ``penalty``, ``fit_domains``.
         takes_domain: ``forward`` takes each trial's index into the training sessions.
         absorbs_whitening: it has ``_absorb_whitening``, which saves a product at prediction.
         filters_itself: it gets the trials with their margin, and the ``margin`` (in samples), the
@@ -51,6 +52,7 @@ class Model:
     adapts: bool = False
     initializes: bool = False
     has_penalty: bool = False
+    fits_domains: bool = False
     takes_domain: bool = False
     absorbs_whitening: bool = False
     filters_itself: bool = False
@@ -105,6 +107,7 @@ MODELS = {
         *("n_domains", "n_trials", "n_times", "sfreq", "bands", "margin", "n_evoked", "by_domain"),
         adapts=True,
         initializes=True,
+        fits_domains=True,
         takes_domain=True,
         filters_itself=True,
     ),
@@ -200,7 +203,8 @@ def name_of(network: Any) -> str | None:
 
 def describe(constructor: Constructor, network: Any, takes: str = "auto") -> Model:
     """The record of a user's network, read from one that the constructor has built."""
-    from spdnet.nn import Covariance
+    from spdnet.models import Channels
+    from spdnet.nn import Covariance, WaveletConv
 
     sizes = sizes_taken_by(constructor)
     if not isinstance(network, nn.Module):
@@ -208,8 +212,9 @@ def describe(constructor: Constructor, network: Any, takes: str = "auto") -> Mod
     layout: Layout = "matrices" if "n_bands" in sizes else "matrix"
     layout = "windows, bands" if {"n_windows", "n_bands"} <= {*sizes} else layout
     layout = "nodes" if "nodes" in sizes else layout
-    has_covariance = any(isinstance(layer, Covariance) for layer in network.modules())
-    if takes == "signals" or (takes == "auto" and (has_covariance or "n_times" in sizes)):
+    on_signals = Channels, Covariance, WaveletConv
+    reads_signals = any(isinstance(layer, on_signals) for layer in network.modules())
+    if takes == "signals" or (takes == "auto" and (reads_signals or "n_times" in sizes)):
         layout = "signals"
     return Model(
         constructor,
@@ -219,5 +224,6 @@ def describe(constructor: Constructor, network: Any, takes: str = "auto") -> Mod
         adapts=hasattr(network, "adapt"),
         initializes=hasattr(network, "initialize"),
         has_penalty=hasattr(network, "penalty"),
+        fits_domains=hasattr(network, "fit_domains"),
         takes_domain="domain" in inspect.signature(network.forward).parameters,
     )

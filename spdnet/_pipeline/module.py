@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from spdnet._core.storage import collect
 from spdnet._pipeline.models import Model
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet.classical import Potato, Recenter, XdawnCovariances
+from spdnet.geometry import mean
 from spdnet.linalg import congruence, find_faults, product, refuse, symmetrize
 from spdnet.signal import covariance, shrink
 
@@ -79,6 +81,12 @@ class Pipeline(nn.Module):
     @property
     def can_adapt(self) -> bool:
         return self.recentring is not None or self.model_adapts
+
+    @property
+    def can_forget(self) -> bool:
+        """Whether `adapt` may be given ``forgetting``, which a user's network need not take."""
+        parameters = inspect.signature(self.model.adapt).parameters if self.model_adapts else None
+        return parameters is None or "forgetting" in parameters
 
     @property
     def whitener(self) -> Tensor:
@@ -175,22 +183,43 @@ class Pipeline(nn.Module):
                 "Train it with adapt=true."
             )
         if self.recentring is not None:
-            matrices = self._matrices(self._regularize(X))
-            names = None if domain is None else np.full(len(matrices), domain)
-            options: Any = {"restarts": not online, "has_prior": True, "forgetting": forgetting}
-            self.recentring._adapt(matrices, names, **options)
-        is_new = domain is not None and domain not in self.adapted_domains
+            self._adapt_recentring(self.recentring, X, domain, online, forgetting)
         if self.model_adapts:
-            model = copy.deepcopy(self.model) if is_new else self.model
-            if domain in self.adapted_domains:
-                model = self.adapted_models[self.adapted_domains.index(domain)]
-            # A new copy must not go on from another session's trials.
-            options = {"online": online and not (is_new and self.is_adapted)}
-            options |= {"forgetting": forgetting} if forgetting < 1 else {}
-            model.adapt(self.condition(X, domain), **options)
-            self.adapted_models.extend([model] if is_new else [])
-        self.adapted_domains += [str(domain)] if is_new else []
-        self.is_adapted |= domain is None
+            self._adapt_model(self.condition(X, domain), domain, online, forgetting)
+        if domain is None:
+            self.is_adapted = True
+        elif domain not in self.adapted_domains:
+            self.adapted_domains.append(str(domain))
+
+    def _adapt_recentring(
+        self, recentring: Recenter, X: Tensor, domain: str | None, online: bool, forgetting: float
+    ) -> None:
+        matrices = self._matrices(self._regularize(X))
+        # It counts matrices, but the prior and the forgetting are in trials, however many windows.
+        n_windows = len(matrices) // len(X) if online else 1
+        if n_windows > 1:
+            matrices = mean(matrices.unflatten(0, (len(X), n_windows)).movedim(1, -3))
+        names = None if domain is None else np.full(len(matrices), domain)
+        recentring.counts_.div_(n_windows)
+        recentring._adapt(
+            matrices, names, restarts=not online, has_prior=True, forgetting=forgetting
+        )
+        recentring.counts_.mul_(n_windows)
+
+    def _adapt_model(self, X: Tensor, domain: str | None, online: bool, forgetting: float) -> None:
+        options = {"forgetting": forgetting} if forgetting < 1 else {}
+        if domain is None or domain in self.adapted_domains:
+            place = None if domain is None else self.adapted_domains.index(domain)
+            model = self.model if place is None else self.adapted_models[place]
+            model.adapt(X, online=online, **options)
+            return
+        model = copy.deepcopy(self.model)
+        if domain in self.model_domains and hasattr(model, "_start_from_domain"):
+            model._start_from_domain(self.model_domains.index(domain))
+        elif self.is_adapted:  # it must not go on from another session's trials
+            online = False
+        model.adapt(X, online=online, **options)
+        self.adapted_models.append(model)
 
     def with_whitening_absorbed(self) -> "Pipeline":
         """A copy whose model whitens for a new domain, if that is exact; or else this one."""
@@ -299,15 +328,16 @@ def _of_rows(function: Callable[[Tensor], Tensor], X: Tensor, rows: np.ndarray) 
 
 def _take_first_format(tensors: dict[str, Any], prefix: str = "") -> Recenter | None:
     """Remove the one mean that format 1 kept, and return it as a recentring, if it was fitted."""
-    mean, _, count = (tensors.pop(prefix + key, None) for key in ("mean", "whitener", "n_adapted"))
-    if mean is None or not mean.numel():
+    keys = "mean", "whitener", "n_adapted"
+    reference, _, count = (tensors.pop(prefix + key, None) for key in keys)
+    if reference is None or not reference.numel():
         return None
     recentring = Recenter()
-    recentring._start_fit(mean[None], None)
-    _keep_reference_alone(recentring, mean, count)
+    recentring._start_fit(reference[None], None)
+    _keep_reference_alone(recentring, reference, count)
     return recentring
 
 
-def _keep_reference_alone(recentring: Recenter, mean: Tensor, count: Tensor) -> None:
-    recentring.domains_ = np.array([], dtype=str)
-    recentring._store(reference_=mean, means_=mean[None][:0], counts_=count.to(mean).reshape(1))
+def _keep_reference_alone(recentring: Recenter, reference: Tensor, count: Tensor) -> None:
+    recentring.domains_, counts = np.array([], dtype=str), count.to(reference).reshape(1)
+    recentring._store(reference_=reference, means_=reference[None][:0], counts_=counts)

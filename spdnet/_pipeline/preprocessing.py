@@ -129,13 +129,9 @@ class Preprocessing:
 
     def _parts(self, X: Tensor) -> list[Tensor]:
         if self.nodes and self.bands and self.sfreq:
+            sfreq = self.sfreq
             return [
-                X[
-                    :,
-                    self.bands.index(band),
-                    :,
-                    round(start * self.sfreq) : round(stop * self.sfreq),
-                ]
+                X[:, self.bands.index(band), :, round(start * sfreq) : round(stop * sfreq)]
                 for *band, start, stop in self.nodes
             ]
         size = max(math.floor(self.window_length * X.shape[-1]), 2)

@@ -30,6 +30,8 @@ from spdnet.linalg import describe_fault, find_faults
 from spdnet.signal import shrink
 
 _NAMED_BAD = 10
+# A session's mean comes from all its trials, or from as many as fill this many numbers.
+_ADAPTING_ELEMENTS, _FEWEST_ADAPTING = 2**24, 512
 #: From features to outputs, with one session's statistics.
 _Model = Callable[[Tensor], Tensor]
 
@@ -87,7 +89,7 @@ def predict_file(
             own statistics, where the model keeps them.
         on_bad: "raise" names the first trial that is not finite, flat or no covariance;
             "mark" gives each such trial no label and NaN, and carries on.
-        chunk_size: trials at a time; by default, those that fill two million numbers.
+        chunk_size: trials at a time; by default, those that fill a million numbers.
         progress: called with the number of trials done and the total.
         options: the input's ``ch_names`` and ``sfreq`` if it lacks them, and ``events``, ``step``,
             ``axes`` and ``variable`` as in `spdnet.data.load_input`.
@@ -119,15 +121,15 @@ def predict_file(
     counts, first_bad, n_artefacts = np.zeros(len(task.names) + 1, int), list[int](), 0
     with open_output(path, task, [*origins, *["artefact"] * has_potato], len(X)) as write:
         for start, chunk in fetch_chunks(X, prepare, size):
-            features, is_sound = checked_features(decoder, prepare, chunk)
+            features, is_sound = _checked_features(decoder, prepare, chunk)
             owners = np.where(is_sound, sessions[start : start + size], -1)
-            values = chunk_values(models, features, owners, task)
+            values = _chunk_values(models, features, owners, task)
             codes = values.argmax(-1)
             bad = np.flatnonzero(~np.isfinite(values.sum(-1)))
             if len(bad) and on_bad == "raise":
                 raise ValueError(
                     f"{input}: Trial {start + bad[0]} (counting from 0) "
-                    f"{describe_trial(decoder, prepare, chunk[bad[0]], features[bad[0]])}. "
+                    f"{_describe_trial(decoder, prepare, chunk[bad[0]], features[bad[0]])}. "
                     "To mark such trials and carry on, set on_bad=mark."
                 )
             codes[bad], values[bad] = -1, np.nan
@@ -162,12 +164,12 @@ def _known_models(
     if fallback:
         warnings.warn(f"{fallback} Give domain=, or adapt=true for new ones.", stacklevel=4)
     if names is None:
-        return [fastest_module(decoder)], np.broadcast_to(0, len(given)), notes
+        return [_fastest_module(decoder)], np.broadcast_to(0, len(given)), notes
     distinct, sessions = np.unique(names, return_inverse=True)
     if known := [name for name in distinct.tolist() if name]:
         notes = (*notes, f"Used the model's own statistics of {listing(known)}.")
     models = [
-        functools.partial(decoder.module, domain=name) if name else fastest_module(decoder)
+        functools.partial(decoder.module, domain=name) if name else _fastest_module(decoder)
         for name in distinct.tolist()
     ]
     return models, sessions, notes
@@ -181,14 +183,10 @@ def _adapted_models(
     if isinstance(given, Trials):
         sessions = np.unique(domain_names(given.subject, given.session), return_inverse=True)[1]
     members = [np.flatnonzero(sessions == k) for k in range(sessions.max() + 1)]
-    return [fastest_module(adapted_to(decoder, prepare, X, rows)) for rows in members], sessions
+    return [_fastest_module(_adapted_to(decoder, prepare, X, rows)) for rows in members], sessions
 
 
-# A session's mean comes from all its trials, or from as many as fill this many numbers.
-_ADAPTING_ELEMENTS, _FEWEST_ADAPTING = 2**24, 512
-
-
-def checked_features(decoder: Decoder, prepare: Prepare, X: Tensor) -> tuple[Tensor, np.ndarray]:
+def _checked_features(decoder: Decoder, prepare: Prepare, X: Tensor) -> tuple[Tensor, np.ndarray]:
     """The features of trials whose channels are picked already, and which of them are sound."""
     features = dataclasses.replace(prepare, channels=None)(X)
     is_sound = np.ones(len(X), bool)
@@ -201,7 +199,7 @@ def checked_features(decoder: Decoder, prepare: Prepare, X: Tensor) -> tuple[Ten
     return features, is_sound
 
 
-def describe_trial(decoder: Decoder, prepare: Prepare, trial: Tensor, features: Tensor) -> str:
+def _describe_trial(decoder: Decoder, prepare: Prepare, trial: Tensor, features: Tensor) -> str:
     """What is wrong with a trial that got no prediction, to follow "Trial 7"."""
     if not trial.isfinite().all():
         return f"holds {'a NaN' if trial.isnan().any() else 'an infinity'}"
@@ -214,25 +212,25 @@ def describe_trial(decoder: Decoder, prepare: Prepare, trial: Tensor, features: 
     return "gives an output that is not finite; check its units"
 
 
-def adapted_to(decoder: Decoder, prepare: Prepare, X: np.ndarray, rows: np.ndarray) -> Decoder:
+def _adapted_to(decoder: Decoder, prepare: Prepare, X: np.ndarray, rows: np.ndarray) -> Decoder:
     size = max(math.prod(X.shape[1:]), math.prod(decoder.input_shape))
     most = max(_ADAPTING_ELEMENTS // size, _FEWEST_ADAPTING)
     if len(rows) > most:
         rows = rows[np.linspace(0, len(rows) - 1, most).astype(int)]
-    features, is_sound = checked_features(decoder, prepare, as_tensor(prepare.pick(X[rows])))
+    features, is_sound = _checked_features(decoder, prepare, as_tensor(prepare.pick(X[rows])))
     adapted = copy.deepcopy(decoder)
     if is_sound.any():
         adapted.module.adapt(features[is_sound])
     return adapted
 
 
-def fastest_module(decoder: Decoder) -> _Model:
+def _fastest_module(decoder: Decoder) -> _Model:
     """With the statistics of a new session."""
     absorbs = decoder.name in MODELS and MODELS[decoder.name].absorbs_whitening
     return decoder.module.with_whitening_absorbed() if absorbs else decoder.module
 
 
-def chunk_values(
+def _chunk_values(
     models: Sequence[_Model], features: Tensor, owners: np.ndarray, task: Task
 ) -> np.ndarray:
     """Each trial's probabilities or targets, by the model whose index it has; NaN for −1."""

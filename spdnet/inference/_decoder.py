@@ -22,7 +22,7 @@ from spdnet.classical import check_values
 from spdnet.data import Trials
 from spdnet.inference import _file
 from spdnet.inference._domains import known_domains, named_domains
-from spdnet.inference._input import Prepare, are_covariances, as_trials, match
+from spdnet.inference._input import Prepare, are_covariances, as_trials, match, recipe_difference
 from spdnet.inference._stream import Stream
 
 
@@ -188,14 +188,16 @@ class Decoder:
         return self.logits(features, names)
 
     def match(self, X: Any) -> Prepare:
-        """The function from a chunk of this input to its features. Warns of a foreign scale.
+        """The function from a chunk of this input to its features. Warns of how it differs.
 
         Args:
             X: the whole input.
         """
         X = as_trials(X, self.ch_names)
         prepare = match(X, self.preprocessing, self.ch_names, self.device)
-        data = X.X if isinstance(X, Trials) else X
+        data, recipe = (X.X, X.recipe) if isinstance(X, Trials) else (X, None)
+        if difference := recipe_difference(self.recipe, recipe):
+            warnings.warn(f"The model {difference}", stacklevel=4)
         # Filtered covariances have a scale of their own.
         is_filtered = prepare.is_covariance and not self.preprocessing.is_plain
         sample = as_tensor(prepare.pick(data[:: max(len(data) // 16, 1)]))

@@ -42,3 +42,12 @@ def known_domains(
         f"Trials {unknown} get the training sessions' average statistics. "
         f"The model knows the domains {listing(known)}."
     )
+
+
+def chosen_domain(module: Pipeline, domain: Any) -> tuple[str | None, str]:
+    """`known_domains` for a stream or a graph, which serves one domain and refuses a wrong name."""
+    names, fallback = known_domains(module, None, domain, 1)
+    if domain is not None and (names is None or not names[0]):
+        known = listing(module.domains) or "none"
+        raise ValueError(f"The model has no domain {domain}. It knows {known}.")
+    return None if names is None else str(names[0]), fallback

@@ -1,7 +1,6 @@
 """A trained model as a file that runs without spdnet."""
 
 import copy
-import functools
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +12,8 @@ from torch import Tensor, nn
 
 import spdnet
 from spdnet._core.files import atomic_path
-from spdnet._core.messages import listing
 from spdnet.inference._decoder import Decoder
-from spdnet.inference._domains import known_domains
+from spdnet.inference._domains import chosen_domain
 from spdnet.inference._export_check import disagreement, outputs_for, real_probes, simulated_probes
 from spdnet.inference._export_graph import quietly, trace, writer_for
 
@@ -94,12 +92,7 @@ def export(
     if precision not in _PRECISIONS:
         raise ValueError(f"precision must be auto, float32 or float64, got {precision}.")
     decoder, takes_signals = copy.deepcopy(decoder).to("cpu"), takes == "signals"
-    names, fallback = known_domains(decoder.module, None, domain, 1)
-    if domain is not None and (names is None or not names[0]):
-        known = listing(decoder.domains) or "none"
-        raise ValueError(f"The model has no domain {domain}. It knows {known}.")
-    chosen = None if names is None else str(names[0])
-    deployed = functools.partial(Deployed, decoder, takes_signals, domain=chosen)
+    chosen, fallback = chosen_domain(decoder.module, domain)
     gives = "probabilities" if decoder.task.has_classes else "targets"
     probes = simulated_probes(decoder, shape, takes_signals)
     checked_on = f"{len(probes)} simulated trials"
@@ -121,7 +114,7 @@ def export(
     }
     with atomic_path(path) as temporary, quietly():
         for name in _PRECISIONS[precision]:
-            module = deployed(getattr(torch, name))
+            module = Deployed(decoder, takes_signals, getattr(torch, name), chosen)
             try:
                 run = write(trace(module, probes[:3].clone()), metadata, temporary)
                 error, complaint = disagreement(run, probes, expected, decoder)

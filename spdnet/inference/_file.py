@@ -76,7 +76,8 @@ def _own_constructor(facts: Mapping[str, Any], network: Any) -> models.Construct
     if network is None:
         raise ValueError(
             f"It holds the weights of a user's own network, {str(model.get('network'))[:200]!r}, "
-            "and a model file may not import code. If you trust that class, pass it as network=."
+            "and a model file may not import code. If you trust that class, pass it as network=; "
+            "to the command that fine-tunes it, as model=custom model.network=."
         )
     return models.constructor_of(network)
 

@@ -1,7 +1,7 @@
 """Fitting new data to what a model was trained on: its form, channels, rate and length."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -60,6 +60,22 @@ def as_trials(X: Any, wanted: Sequence[str] | None = None) -> Any:
         return replace(X[0], X=values, ch_names=ch_names, **columns, **blank)
     values, ch_names, sfreq = unpack(X, wanted)
     return X if ch_names is None else Trials(values, sfreq=sfreq, ch_names=ch_names)
+
+
+def recipe_difference(
+    trained: Mapping[str, Any] | None, given: Mapping[str, Any] | None
+) -> str | None:
+    """Words to follow "The model", if new trials were filtered or cut unlike its own."""
+    if not (trained and given):
+        return None
+    for key in ("band", "window", "causal"):
+        own, other = (each.get(key) or False for each in (trained, given))  # old files lack keys
+        if own != other:
+            return (
+                f"was trained with data.{key}={trained.get(key, False)}, but these trials have "
+                f"{given.get(key, False)}. Read them as its own were read."
+            )
+    return None
 
 
 def match(

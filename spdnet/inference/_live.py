@@ -107,7 +107,7 @@ class LiveSession:
     def _open_source(self, say: Callable[[str], object]) -> Inlet | Replay:
         own = self.settings
         if own.input is not None:
-            return Replay(self.decoder, str(own.input), bool(own.markers), own.speed)
+            return Replay(self.decoder, str(own.input), bool(own.markers), own.speed, own.unit)
         say(f"Looking for the stream {own.stream}.")
         markers = str(own.markers) if own.markers else None
         return Inlet(str(own.stream), markers, own.timeout, own.max_gap)
@@ -133,7 +133,7 @@ class LiveSession:
             None if own.markers else own.step,
             ch_names=ch_names,
             sfreq=source.sfreq,
-            unit=source.unit or own.unit,
+            unit=source.unit if isinstance(source, Replay) else own.unit,
             **{key: getattr(own, key) for key in keys},
         )
 

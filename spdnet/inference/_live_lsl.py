@@ -49,9 +49,10 @@ def _connect(name: str, timeout: float) -> Any:
 
 
 class Inlet:
-    """A stream of samples, and optionally one of markers, on this machine's clock."""
+    """A stream of samples, and optionally one of markers, on the local clock.
 
-    unit = None  # Streams state theirs in too many ways, and often wrongly.
+    The unit that a stream states is not read: there are too many spellings, and it is often wrong.
+    """
 
     def __init__(self, name: str, markers: str | None, timeout: float, max_gap: float) -> None:
         self.name, self._timeout, self._max_gap = name, timeout, max_gap

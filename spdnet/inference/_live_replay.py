@@ -13,10 +13,13 @@ _CHUNK_SECONDS = 0.05
 
 
 class Replay:
-    """``speed`` is 1 for real time, and None for no waiting."""
+    """``speed`` is 1 for real time, and None for no waiting. ``unit`` is the file's."""
 
-    def __init__(self, decoder: Decoder, path: str, markers: bool, speed: float | None) -> None:
-        self._recording = open_recording(path, decoder.recipe or {}, decoder.ch_names)
+    def __init__(
+        self, decoder: Decoder, path: str, markers: bool, speed: float | None, unit: str | None
+    ) -> None:
+        recipe = (decoder.recipe or {}) | ({"unit": unit} if unit else {})
+        self._recording = open_recording(path, recipe, decoder.ch_names)
         self.name, self._has_markers, self._speed = path, markers, speed
         self.sfreq, self.n_chans = self._recording.sfreq, len(self._recording.data)
         self.ch_names: list[str] | None = self._recording.ch_names

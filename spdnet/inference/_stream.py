@@ -14,11 +14,10 @@ import numpy as np
 from spdnet._core.causal import ForwardFilter
 from spdnet._core.limits import check_size
 from spdnet._core.matching import match_channels, rate_ratio, same_rate
-from spdnet._core.messages import listing
 from spdnet._core.settings import bounded, parse
 from spdnet._core.tensors import as_tensor
 from spdnet.data import VOLTS, Recipe
-from spdnet.inference._domains import known_domains
+from spdnet.inference._domains import chosen_domain
 from spdnet.inference._stream_decisions import Decider, Decision
 
 # A marker may be reported this many seconds after its window has ended.
@@ -121,6 +120,12 @@ class Stream:
             raise ValueError(f"A step of {step:g} s is less than a sample at {self.sfreq:g} Hz.")
         if adapt and not decoder.module.can_adapt:
             raise ValueError("This model has no recentring to adapt. Train it with adapt=true.")
+        if adapt and forgetting < 1 and not decoder.module.can_forget:
+            warnings.warn(
+                "The network's adapt takes no forgetting, so all past windows keep their weight.",
+                stacklevel=3,
+            )
+            forgetting = 1.0
         if confidence and not decoder.task.has_classes:
             raise ValueError("A regression has no probabilities: leave out confidence.")
         self._channels = _channels(decoder, ch_names)
@@ -313,13 +318,10 @@ def _factors(unit: str | None, recipe: Recipe, is_in_volts: bool) -> list[float]
 
 
 def _domain(decoder: Any, domain: str | None, adapts: bool) -> str | None:
-    names, fallback = known_domains(decoder.module, None, domain, 1)
-    if domain is not None and (names is None or not names[0]):
-        known = f"those of {listing(decoder.domains)}" if decoder.domains else "none by session"
-        raise ValueError(f"The model has no statistics of the domain {domain}; it keeps {known}.")
+    name, fallback = chosen_domain(decoder.module, domain)
     if fallback and not adapts:
         warnings.warn(f"{fallback} Give domain=, or adapt=true.", stacklevel=4)
-    return None if names is None else str(names[0])
+    return name
 
 
 def _warn_of_differences(decoder: Any, recipe: Recipe, sfreq: float) -> None:

@@ -54,9 +54,8 @@ class BandCovariances(nn.Module):
         spectrum = _spectrum(
             (X - X.mean(-1, keepdim=True)) * (rise.clamp_max(1) * math.pi / 2).sin()
         )
-        weights = self.log_gains(steps[1 : n_times // 2 + 1] / n_times, at_start=at_start).softmax(
-            -1
-        )
+        frequencies = steps[1 : n_times // 2 + 1] / n_times
+        weights = self.log_gains(frequencies, at_start=at_start).softmax(-1)
         weights = torch.where(weights > _LEAST_WEIGHT, weights, 0) / n_times
         weights = torch.stack([weights, weights], -1).flatten(-2).unsqueeze(-2)
         if self.training and self.noise and not at_start:

@@ -228,6 +228,12 @@ class SignalSPDNet(nn.Module):
         self._store(-1, found)
         self.num_adapted.fill_(seen + len(X))
 
+    def _start_from_domain(self, index: int) -> None:
+        """Let online adaptation go on from that training domain's mean."""
+        if len(self.means) > 1:
+            self.means[-1], self.whiteners[-1] = self.means[index], self.whiteners[index]
+        self.num_adapted.zero_()
+
     def _mean(self, X: Tensor) -> Tensor:
         """In the first bands, so that it means the same before and after the filters have moved."""
         covariances = in_blocks(

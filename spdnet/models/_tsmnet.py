@@ -131,6 +131,14 @@ class TSMNet(nn.Module):
         """
         self.norm.adapt(self._covariances(X), online=online, forgetting=forgetting)
 
+    def _start_from_domain(self, index: int) -> None:
+        """Let online adaptation go on from that training domain's statistics."""
+        norm = self.norm
+        if norm.num_batches_tracked[index]:
+            norm.running_mean[-1] = norm.running_mean[index]
+            norm.running_var[-1] = norm.running_var[index]
+        norm.num_adapted.zero_()
+
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         spatial = state.get(f"{prefix}spatial.weight")
         if spatial is not None and f"{prefix}channels.gains" not in state:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from spdnet._core.blocks import blocks
 from spdnet._core.messages import listing
+from spdnet._core.tensors import as_outputs
 from spdnet._core.torch_private import BatchNormBase
 from spdnet.classical import LDA, check_values
 from spdnet.linalg import eigh, product
@@ -82,12 +83,8 @@ def warm_start(
         with contextlib.ExitStack() as cleanup:
             for layer in network.modules():
                 _prepare(layer, fits, cleanup)
-            logits = network(X) if domain is None else network(X, domain)
-        if logits.shape != (len(X), fits.n_outputs):
-            raise ValueError(
-                f"The network must give {fits.n_outputs} outputs for each of {len(X)} trials, "
-                f"one for each class or target, but gave shape {tuple(logits.shape)}."
-            )
+            outputs = network(X) if domain is None else network(X, domain)
+        as_outputs(outputs, len(X), fits.n_outputs)
     except BaseException:
         network.load_state_dict(state)
         raise

@@ -1,5 +1,6 @@
 """Any network as a scikit-learn classifier or regressor."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -64,7 +65,8 @@ class _NetworkEstimator(BaseEstimator):
             y: a label for each; for a regressor, targets ``(N,)`` or ``(N, targets)``.
             domain: the name of each one's subject or session, for the validation split and for
                 models that treat them apart.
-            sample_weight: a weight of zero or more for each, ``(N,)``.
+            sample_weight: a weight of zero or more for each, ``(N,)``. The classes still weigh
+                the same in all, unless ``options={"fit.balance_classes": False}``.
         """
         trials = self._trials(X, y, domain)
         check_usable(trials)
@@ -115,6 +117,12 @@ class _NetworkEstimator(BaseEstimator):
             trials = Trials(X.numpy(), is_covariance=holds_covariances(X))
         if self.sfreq and trials.sfreq and not same_rate(self.sfreq, trials.sfreq):
             raise ValueError(f"sfreq={self.sfreq}, but the trials are at {trials.sfreq:g} Hz.")
+        if self.pretrained is None and trials.paradigm not in (None, self.paradigm):
+            warnings.warn(
+                f"The trials are {trials.paradigm}, but get the preset of {self.paradigm}. "
+                f"Give paradigm={trials.paradigm!r}.",
+                stacklevel=3,
+            )
         if domain is not None:
             trials = replace(trials, subject=None, session=as_labels(domain, len(trials), "domain"))  # type: ignore[arg-type]
         return replace(trials, y=self._labels(y, len(trials)), sfreq=trials.sfreq or self.sfreq)
@@ -163,8 +171,8 @@ class NetworkClassifier(ClassifierMixin, _NetworkEstimator):
         network: a model's name; a class of `spdnet.models`; a module of your own that returns
             logits, which is copied; or a class or function that makes one from those of
             ``n_chans``, ``n_outputs``, … that it takes. Yours gets covariances, or signals if it
-            has a `spdnet.nn.Covariance` layer. The warm start replaces its first weights, unless
-            ``options={"fit.warm_start": False}``.
+            takes ``n_times`` or has a layer for them, such as `spdnet.nn.Covariance`. The warm
+            start replaces its first weights, unless ``options={"fit.warm_start": False}``.
         sfreq: the sampling rate, for models that filter into bands.
         paradigm: whose preset applies, such as "motor_imagery", "ssvep" or "p300".
         max_epochs, lr, batch_size: None leaves each as the preset has it.

@@ -15,9 +15,9 @@ from spdnet._pipeline.module import Pipeline
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet._pipeline.tasks import Task
 from spdnet.data import Trials
-from spdnet.inference import Decoder, Prepare, load
+from spdnet.inference import Decoder, Prepare, load, recipe_difference
 from spdnet.training._fitter import Fitter
-from spdnet.training._settings import Settings
+from spdnet.training._settings import Settings, shipped
 
 
 def fitter_for(settings: Settings, trials: Trials, *options: Any) -> Fitter:
@@ -50,14 +50,13 @@ class FineTuner(Fitter):
         ):
             if own != asked:
                 raise ValueError(f"The pretrained model has {key}={own}, but this run {asked}.")
-        recipes = [each or {} for each in (base.recipe, self.trials.recipe)]
-        for key in ("band", "window", "causal"):
-            if all(recipes) and recipes[0].get(key) != recipes[1].get(key):
-                raise ValueError(
-                    f"The pretrained model had data.{key}={recipes[0].get(key)}, but these trials "
-                    f"have {recipes[1].get(key)}. Read them as its own were read."
-                )
+        if difference := recipe_difference(base.recipe, self.trials.recipe):
+            raise ValueError(f"The pretrained model {difference}")
         return base
+
+    @cached_property
+    def _matched(self) -> Prepare:
+        return self.base.match(self.trials)
 
     def summary(self) -> list[str]:
         *lines, model = super().summary()
@@ -94,18 +93,38 @@ class FineTuner(Fitter):
             )
         if self.settings.adapt and not base.module.can_adapt:
             raise ValueError("adapt=true needs a pretrained model that was trained with it.")
-        return record, base.preprocessing
+        if ignored := self._ignored_keys():
+            warnings.warn(
+                f"{listing(ignored)} has no effect: the pretrained model keeps its own layers and "
+                "preprocessing.",
+                stacklevel=2,
+            )
+        # What is an artefact among other people's trials says little of this one's.
+        reject = self.settings.preprocessing.reject
+        return record, dataclasses.replace(base.preprocessing, reject=reject)
+
+    def _ignored_keys(self) -> list[str]:
+        settings, defaults = self.settings, shipped(self.name, self.settings.paradigm)
+        keys = [
+            f"model.{key}"
+            for key, value in settings.model.options.items()
+            if value not in (defaults["model"].get(key), self.base.arguments.get(key))
+        ]
+        return keys + [
+            f"preprocessing.{key}"
+            for key, value in vars(settings.preprocessing).items()
+            if value != defaults["preprocessing"][key] and key not in ("passband", "reject")
+        ]
 
     def _descends(self) -> bool:
         return True
 
     def _prepare(self, steps: Preprocessing) -> Prepare:
-        return self.base.match(self.trials)
+        return self._matched
 
     def _screening(self, indices: np.ndarray) -> Pipeline:
         module = copy.deepcopy(self.base.module)
-        # What is an artefact among other people's trials says little of this one's.
-        module.reject_from(self.settings.preprocessing.reject)
+        module.reject_from(self.preprocessing.reject)
         module.fit_potato(self.features, indices)
         return module
 
@@ -118,7 +137,12 @@ class FineTuner(Fitter):
         # The new sessions borrow the old ones' places in the model, for as long as it trains.
         domain = np.unique(self.domains[rows], return_inverse=True)[1]
         domain %= max(self.base.arguments.get("n_domains", 1), 1)
-        return dataclasses.replace(self.base, module=module), self._input(module, rows), domain
+        # Later input will be the new subject's, with that amplifier's events and unit.
+        recipe = self.base.recipe and (self.trials.recipe or self.base.recipe)
+        is_plain = module.preprocessing.is_plain or not self.trials.is_covariance
+        scale = self._amplitude(module.preprocessing, rows) if is_plain else self.base.scale
+        decoder = dataclasses.replace(self.base, module=module, recipe=recipe, scale=scale)
+        return decoder, self._input(module, rows), domain
 
     def _finished(self, decoder: Decoder, rows: np.ndarray) -> Decoder:
         if decoder.module.model_adapts:  # its statistics are of features that have changed

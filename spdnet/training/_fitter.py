@@ -210,11 +210,8 @@ class Fitter:
         self, module: Pipeline, rows: np.ndarray, labelled: np.ndarray
     ) -> tuple[Decoder, Tensor, np.ndarray]:
         """The decoder around a new model, that model's input, and each trial's domain index."""
-        settings, trials, features = (
-            self.settings,
-            self.trials,
-            self._features(module.preprocessing),
-        )
+        settings, trials = self.settings, self.trials
+        features = self._features(module.preprocessing)
         module.fit_conditioning(features, self.y, self.domains, rows, labelled, self.sample_weight)
         names, domain = np.unique(self.domains[rows], return_inverse=True)
         sizes = self._sizes(module.condition(features[rows[:1]]), len(names))
@@ -222,14 +219,12 @@ class Fitter:
         with self._blaming_options():
             module.model = self.record.constructor(**arguments)
         module.model_domains = names.tolist() if self._model_keeps_domains else []
-        sample = as_tensor(trials.X[rows[:: max(len(rows) // 32, 1)]])
-        sample = module.preprocessing.balanced(sample, trials.is_covariance)
         decoder = Decoder(
             self.name,
             arguments,
             module,
             self.task.names,
-            signal_scale(sample.numpy(), trials.is_covariance),
+            self._amplitude(module.preprocessing, rows),
             trials.ch_names,
             trials.recipe,
             models.name_of(settings.model.network),
@@ -237,14 +232,17 @@ class Fitter:
         )
         return decoder, self._input(module, rows), domain
 
+    def _amplitude(self, steps: Preprocessing, rows: np.ndarray) -> float:
+        prepare = self._prepare(steps)
+        sample = as_tensor(prepare.pick(self.trials.X[rows[:: max(len(rows) // 32, 1)]]))
+        sample = steps.balanced(sample, prepare.is_covariance)
+        return signal_scale(sample.numpy(), prepare.is_covariance)
+
     def _input(self, module: Pipeline, rows: np.ndarray) -> Tensor:
-        is_narrow = self.record.is_network or self.device.type != "cpu"
-        dtype = (
-            module.cast(torch.empty(0, dtype=torch.float32)).dtype if is_narrow else torch.float64
-        )
-        return module.training_input(
-            self._features(module.preprocessing), self.domains, rows, dtype
-        )
+        features, dtype = self._features(module.preprocessing), torch.float64
+        if self.record.is_network or self.device.type != "cpu":
+            dtype = module.cast(torch.empty(0, dtype=torch.float32)).dtype
+        return module.training_input(features, self.domains, rows, dtype)
 
     def _finished(self, decoder: Decoder, rows: np.ndarray) -> Decoder:
         decoder.module.eval().requires_grad_(False)

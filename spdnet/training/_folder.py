@@ -185,7 +185,9 @@ def _difference(old: Config, new: Config, n_epochs_done: int) -> str:
     if new["verb"] == "train" and isinstance(now[epochs], int) and now[epochs] > planned:
         before[epochs] = now[epochs]  # more epochs continue the same run
     keys = [key for key in before | now if before.get(key) != now.get(key)]
-    if old.get("data_fingerprint") == new["data_fingerprint"]:
+    # Trials that were read unfiltered are the same either way, but their filter bank is not.
+    is_as_causal = bool(before.get("data.causal")) == bool(now.get("data.causal"))
+    if old.get("data_fingerprint") == new["data_fingerprint"] and is_as_causal:
         keys = [key for key in keys if not key.startswith(_INCIDENTAL)]
     else:
         keys = [key for key in keys if key.startswith("data.")]

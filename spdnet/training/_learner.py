@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from spdnet._core.tensors import as_outputs
 from spdnet.optim import RiemannianAdam, RiemannianSGD
 from spdnet.training._batches import Batch, Batches
 from spdnet.training._job import History, Job
@@ -96,9 +97,9 @@ class Learner:
         return min((done + 1) / (_RISE * total), (1 + math.cos(math.pi * done / total)) / 2)
 
     def outputs(self, batch: Batch) -> Tensor:
-        if self.job.record.takes_domain:
-            return self.model(batch["X"], batch["domain"])
-        return self.model(batch["X"])
+        X, job = batch["X"], self.job
+        outputs = self.model(X, batch["domain"]) if job.record.takes_domain else self.model(X)
+        return as_outputs(outputs, X.shape[0], len(job.task.names))
 
     def _weighted_losses(self, outputs: Tensor, batch: Batch) -> Tensor:
         smoothing = float(self.options.label_smoothing)

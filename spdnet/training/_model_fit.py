@@ -25,7 +25,7 @@ def fit_model(model: Any, job: Job) -> History:
     """Fit a model in place, and return each epoch's scores."""
     if not job.is_pretrained:
         _start(model, job, job.train)
-    elif job.record.filters_itself:
+    elif job.record.fits_domains:
         model.fit_domains(job.data["X"], job.data["domain"])
     if job.after_start is not None:
         job.after_start(model)
@@ -63,7 +63,7 @@ def _start(model: Any, job: Job, indices: np.ndarray) -> None:
         data = job.part(indices)
         model.fit(data["X"], data["y"], data["weight"])
         return
-    if not (record.initializes or settings.warm_start):
+    if not (record.initializes or record.fits_domains or settings.warm_start):
         return
     from spdnet.models import bounded_sample, warm_start
 
@@ -73,7 +73,7 @@ def _start(model: Any, job: Job, indices: np.ndarray) -> None:
     X = data["X"].to(y.device)
     if record.initializes:
         model.initialize(X, y)
-    if record.filters_itself:  # and so recentres itself, which needs no labels
+    if record.fits_domains:  # on all trials, as it needs no labels
         model.fit_domains(job.data["X"], job.data["domain"])
     if settings.warm_start:
         options = {"sample_weight": data["weight"], "groups": data["domain"]}

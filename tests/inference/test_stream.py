@@ -12,11 +12,11 @@ import torch
 from numpy.testing import assert_allclose
 from scipy import signal
 
-import spdnet
+import spdnet.nn
 from fitted import covariances_of, fit_decoder, make_trials
 from runs import CHANNELS
 from spdnet.data import Trials, load_input, load_recordings
-from spdnet.inference import Preprocessing
+from spdnet.inference import LiveSession, LiveSettings, Preprocessing
 from spdnet.inference._stream_shortcut import Shortcut
 from streams import (
     SFREQ,
@@ -277,6 +277,18 @@ def test_adapting_starts_from_the_trained_reference_and_follows_a_new_session():
     assert_allclose(probabilities_of(after_markers(decoder, data, onsets)), probabilities_of(fixed))
 
 
+def test_a_users_network_adapts_although_it_cannot_forget():
+    class Counting(torch.nn.Sequential):
+        def adapt(self, X, online):
+            seen.append((len(X), online))
+
+    seen, layers = [], (spdnet.nn.LogEig(), spdnet.nn.Vectorize(), torch.nn.Linear(21, 2))
+    decoder = train_on(cut(*recording()), "custom", model__network=Counting(*layers))
+    with pytest.warns(UserWarning, match="takes no forgetting"):
+        stream = decoder.stream(1, adapt=True)
+    assert len(stream.push(DATA)) == 11 and seen == [(1, True)] * 11
+
+
 def test_the_step_does_not_change_how_fast_it_adapts():
     fine, coarse = (toy_decoder(adapt=True).stream(step, adapt=True) for step in (0.25, 1))
     first, second = fine.push(DATA), push_ragged(coarse, DATA)
@@ -308,6 +320,12 @@ def test_a_regression_streams_its_predictions():
     assert_allclose(predicted, decoder.predict(cut(DATA, STIM)), atol=1e-5)
 
 
+def test_a_replay_is_read_in_the_unit_that_is_given(plain, tmp_path):
+    file = save_recording(tmp_path / "new.npz", DATA * 1e3, STIM)
+    session = LiveSession(toy_decoder(), LiveSettings(input=file, step=0.25, unit="mV"), None)
+    assert_allclose(probabilities_of(session.decisions(print)), probabilities_of(plain), atol=1e-6)
+
+
 def test_memory_is_flat():
     stream, chunks = toy_decoder().stream(2.0), np.split(DATA, 12, axis=1)
 
@@ -328,6 +346,9 @@ def test_memory_is_flat():
 
 
 def test_what_differs_from_training_is_said():
+    for change in ({"causal": False}, {"band": (4, 20)}, {"window": (0, 1)}):
+        with pytest.warns(UserWarning, match=f"trained with data.{next(iter(change))}="):
+            toy_decoder().predict(cut(DATA, STIM, **change))
     with pytest.warns(UserWarning, match="look ahead.*data.causal=true"):
         stream = train_on(cut(*recording(), causal=False)).stream(1)
     assert len(stream.push(DATA)) == 11

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -29,6 +30,8 @@ def own_network(n_chans, n_outputs):
         models.TSMNet,
         models.SPDNet(6, 2, dims=(4,)),
         models.TSMNet(6, 2),
+        models.SignalSPDNet(6, 2),
+        models.PhaseSPDNet(6, 2),
         own_network,
         torch.nn.Sequential(nn.Covariance(), *own_network(6, 2)),
     ],
@@ -66,15 +69,35 @@ def test_domains_and_adaptation():
     assert classifier.fit(old.X, old.y, old.session).adapt(new.X).score(new.X, new.y) == 1
 
 
+def test_a_signal_network_of_ones_own_recentres_each_session():
+    trials = toy_trials(20, sessions=2, shift=1.5)
+    fits = [
+        NetworkClassifier(network, max_epochs=1, options={"adapt": True, **options})
+        for network, options in [
+            (models.SignalSPDNet(6, 2, 2, n_filters=1), {}),
+            ("signal_spdnet", {"model.n_filters": 1, "model.span": None, "model.skip": 0}),
+        ]
+    ]
+    own, shipped = (fit.fit(trials.X, trials.y, trials.session).decoder_.model for fit in fits)
+    torch.testing.assert_close(own.means, shipped.means)
+
+
+def test_trials_of_another_paradigm_are_told():
+    with pytest.warns(UserWarning, match="Give paradigm='p300'"):
+        NetworkClassifier("mdm").fit(dataclasses.replace(TRAIN, paradigm="p300"), TRAIN.y)
+
+
 def test_mistakes_are_named():
     with pytest.raises(NotFittedError):
         NetworkClassifier().predict(TEST.X)
+    too_wide = NetworkClassifier(own_network(6, 4), options={"fit.warm_start": False})
     for classifier, X, y, cause in [
         (NetworkClassifier("spdnett"), TRAIN.X, TRAIN.y, "Did you mean spdnet"),
         (NetworkClassifier(options={"epochs": 3}), TRAIN.X, TRAIN.y, "Unknown option epochs"),
         (NetworkClassifier(), TRAIN.X[:, 0], TRAIN.y, r"\(40, 128\)"),
         (NetworkClassifier(), TRAIN.X, TRAIN.y[1:], "40 trials"),
         (NetworkClassifier(), TRAIN.X, ["a"] * 40, "two classes"),
+        (too_wide, TRAIN.X, TRAIN.y, r"\(20, 2\) for 20 trials, but gave shape \(20, 4\)"),
     ]:
         with pytest.raises(ValueError, match=cause):
             classifier.fit(X, y)

@@ -21,7 +21,7 @@ def sessions(count=2, seed=0):
     return trials
 
 
-@pytest.fixture(scope="module", params=["mdm", "tsmnet"])
+@pytest.fixture(scope="module", params=["mdm", "tsmnet", "signal_spdnet"])
 def stored(request):
     trials = sessions()
     config = settings(request.param, adapt=True, preprocessing__bands=None)
@@ -66,6 +66,31 @@ def test_several_new_sessions_are_kept_apart_and_saved(decoder, tmp_path):
 def test_a_new_session_with_an_old_name_gets_what_adapt_was_given(decoder):
     new = dataclasses.replace(sessions(seed=1)[30:], session=np.array("1"))
     assert decoder.adapt(new.X).score(new, new.y) > 0.9
+
+
+def test_online_adaptation_of_a_known_session_goes_on_from_its_own_statistics(decoder):
+    new = sessions(seed=1)[30:]
+    stream = np.hstack(new.X)
+    with pytest.warns(UserWarning, match="cut trials"):
+        decisions = decoder.stream(1, domain=2, adapt=True).push(stream[:, : 8 * 128])
+    assert [decision.label for decision in decisions] == new.y[:8].tolist()
+    assert decoder.adapt(new.X[:1], 2, online=True).score(new, new.y) > 0.9
+
+
+@pytest.mark.parametrize("model", ["mdm", "quantizer", "tensor_cspnet"])
+def test_an_online_trial_counts_once_however_many_windows_it_has(model):
+    trials = toy_trials(12)
+    config = settings(model, adapt=True, trainer__max_epochs=1)
+    decoder = fitter_of(config, trials).fit(np.arange(12))[0]
+
+    def log_power():
+        return float(decoder.module.recentring.reference_.logdet().mean()) / 6
+
+    before = log_power()
+    decoder.adapt(10 * trials.X[:1], online=True)
+    assert (log_power() - before) / np.log(100) == pytest.approx(1 / 6, abs=0.02)
+    decoder.adapt(trials.X).adapt(10 * trials.X, online=True)
+    assert (log_power() - before) / np.log(100) == pytest.approx(1 / 2, abs=0.01)
 
 
 def test_the_classifier_and_the_hold_out_use_known_sessions(run):

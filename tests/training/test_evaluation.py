@@ -6,11 +6,12 @@ from scipy import special
 from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
-from runs import covariances_of, fitter_of, settings, toy_trials
+from runs import covariances_of, fitter_of, refuse, settings, skip_reports, succeed, toy_trials
 from spdnet._pipeline.models import MODELS
 from spdnet._pipeline.preprocessing import Preprocessing
 from spdnet._pipeline.tasks import Classification
 from spdnet.data import folds
+from streams import recording, save_recording
 
 
 def score(y, logits):
@@ -73,3 +74,12 @@ def test_a_run_says_that_it_kept_its_start(run):
     result = run(toy_trials(60, gain=1), "spdnet", fit__validation=0.3, fit__lr=0.1)
     assert "the start is kept" in str(result) and "the start is kept" in result.run.summary[-1]
     assert "Before gradient descent, accuracy is" in str(result)
+
+
+def test_folds_of_a_causal_filter_bank_are_not_mixed_with_others(tmp_path, monkeypatch):
+    skip_reports(monkeypatch)
+    file = save_recording(tmp_path / "session.npz", *recording())
+    words = ["evaluate", "model=mdm", "preprocessing.bands=[[8,30]]", f"output_dir={tmp_path}/run"]
+    words += ["data=recordings", f"data.path={file}", "data.events=[1,2]", "data.window=[0,1]"]
+    succeed(*words, "data.band=null")
+    assert "data.causal=False" in refuse(*words, "data.band=null", "data.causal=true")

@@ -6,7 +6,10 @@ from sklearn.base import clone
 
 import spdnet
 from runs import metrics, refuse, save, skip_reports, succeed, toy_trials
+from spdnet.data import load_recordings
+from spdnet.inference import predict_file
 from spdnet.training import NetworkClassifier
+from streams import cut, recording, save_recording, toy_decoder
 
 
 def new_subject(n=40, seed=1):
@@ -60,6 +63,40 @@ def test_the_command_takes_the_model_from_the_file(base, tmp_path, monkeypatch):
     assert f"has model={base.name}" in refuse(*words, "model=spdnet_bn")
     again = "train", "pretrained=run", *words[2:], "trainer.max_epochs=1"
     assert "named as the tested 9/1" in succeed(*again).err
+
+
+def test_the_new_subjects_recordings_are_cut_at_their_own_events(tmp_path):
+    base, (data, stim) = toy_decoder(model="spdnet"), recording(seed=1)
+    file = save_recording(tmp_path / "new.npz", data, 10 * stim)
+    new = load_recordings(file, {10: "left", 20: "right"}, window=(0.25, 1.25), causal=True)
+    model = NetworkClassifier(pretrained=base, max_epochs=1).fit(new, new.y)
+    written = np.load(predict_file(model.decoder_, file, tmp_path / "p.npy").path)
+    np.testing.assert_allclose(written, model.predict_proba(new), atol=1e-6)
+
+
+def test_a_model_that_is_older_than_causal_filters_had_none():
+    base, new = toy_decoder(model="spdnet"), cut(*recording(seed=1), causal=False)
+    with pytest.raises(ValueError, match=r"data\.causal=True, but these trials have False"):
+        NetworkClassifier(pretrained=base).fit(new, new.y)
+    recipe = {key: value for key, value in base.recipe.items() if key != "causal"}
+    model = NetworkClassifier(pretrained=dataclasses.replace(base, recipe=recipe), max_epochs=1)
+    assert model.fit(new, new.y).score(new, new.y) > 0.9
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_tuned_model_expects_the_new_unit(base):
+    few = dataclasses.replace(new_subject(16), X=new_subject(16).X * 1e6)
+    with pytest.warns(UserWarning, match="microvolts for volts"):
+        model = NetworkClassifier(pretrained=base, max_epochs=1).fit(few, few.y)
+    model.predict(few)
+    with pytest.warns(UserWarning, match="volts for microvolts"):
+        model.predict(few.X / 1e6)
+
+
+def test_keys_without_effect_are_told(base):
+    few, options = new_subject(16), {"preprocessing.shrinkage": 0.5, "preprocessing.reject": 5}
+    with pytest.warns(UserWarning, match=r"^preprocessing\.shrinkage has no effect"):
+        NetworkClassifier(pretrained=base, max_epochs=1, options=options).fit(few, few.y)
 
 
 def test_a_closed_form_model_has_nothing_to_tune():

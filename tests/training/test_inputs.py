@@ -48,9 +48,8 @@ def test_epochs_and_trials_can_be_cross_validated(form):
 
 def test_a_bands_covariances_are_matched_by_name():
     trials, order = toy_trials(), [1, 0, 5, 2, 3, 4]
-    decoder = fitter_of(settings("mdm", preprocessing__bands=[[8, 30]]), trials).fit(np.arange(40))[
-        0
-    ]
+    config = settings("mdm", preprocessing__bands=[[8, 30]])
+    decoder = fitter_of(config, trials).fit(np.arange(40))[0]
     C, names = decoder.features(trials).numpy(), np.array(CHANNELS)[order]
     actual = decoder.predict_proba(C[:, order][:, :, order], ch_names=names)
     np.testing.assert_allclose(actual, decoder.predict_proba(trials), atol=1e-9)

@@ -6,11 +6,13 @@ import numpy as np
 import onnxruntime
 import pandas as pd
 import pytest
+import torch
 from sklearn import metrics
 from sklearn.model_selection import cross_val_score
 
 import spdnet
 from runs import covariances_of, refuse, save, succeed
+from spdnet import nn
 from spdnet._pipeline.tasks import Regression
 from spdnet.data import Trials
 from spdnet.training import NetworkClassifier, NetworkRegressor
@@ -72,6 +74,27 @@ def test_the_regressor_learns_from_random_weights(lr):
     model = NetworkRegressor(max_epochs=30, lr=lr, options=options)
     scores = cross_val_score(model, covariances_of(trials.X), trials.y, cv=2, error_score="raise")
     assert (scores.mean() > 0.7) == (lr > 0)
+
+
+@pytest.mark.parametrize("has_start", [True, False])
+def test_a_network_may_give_one_target_without_an_axis_for_it(has_start):
+    trials = powers(40)
+    column = torch.nn.Sequential(nn.LogEig(), nn.Vectorize(), torch.nn.Linear(15, 1))
+    predicted = [
+        NetworkRegressor(network, max_epochs=3, lr=0.03, options={"fit.warm_start": has_start})
+        .fit(trials.X, trials.y)
+        .predict(trials.X)
+        for network in (column, torch.nn.Sequential(*column, torch.nn.Flatten(0)))
+    ]
+    np.testing.assert_allclose(*predicted, rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", ["tangent", "csp"])
+def test_the_steps_of_a_classical_regressor_start_at_its_closed_form(model):
+    trials = powers(40)
+    fit = NetworkRegressor(model, max_epochs=1, lr=0, options={"model.trainable": True})
+    fit.set_params(options=fit.options | {"fit.manifold_lr": 0}).fit(trials.X, trials.y)
+    assert fit.history_["train_loss"] == pytest.approx([1 - fit.score(trials.X, trials.y)], 1e-3)
 
 
 def test_the_regressor_pickles_and_has_no_probabilities():
