@@ -210,8 +210,8 @@ class Pipeline(nn.Module):
         options = {"forgetting": forgetting} if forgetting < 1 else {}
         if domain is None or domain in self.adapted_domains:
             place = None if domain is None else self.adapted_domains.index(domain)
-            model = self.model if place is None else self.adapted_models[place]
-            model.adapt(X, online=online, **options)
+            own: Any = self.model if place is None else self.adapted_models[place]
+            own.adapt(X, online=online, **options)
             return
         model = copy.deepcopy(self.model)
         if domain in self.model_domains and hasattr(model, "_start_from_domain"):

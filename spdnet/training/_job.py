@@ -85,6 +85,11 @@ class Job:
     is_pretrained: bool = False
     note: Callable[[str], object] = logging.getLogger("spdnet").info
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the hooks: they are closures, and a spawned rank calls none."""
+        hooks = "claim_folder", "after_start", "note"
+        return {key: value for key, value in vars(self).items() if key not in hooks}
+
     def part(self, indices: np.ndarray) -> dict[str, Tensor]:
         is_whole = len(indices) == len(self.data["y"])
         return self.data if is_whole else {key: each[indices] for key, each in self.data.items()}

@@ -94,7 +94,7 @@ def test_the_rare_class_of_five_to_one_is_found(model):
     assert rates[0] < 0.2 < rates[1]
 
 
-@pytest.mark.parametrize("model", CLASSICAL)
+@pytest.mark.parametrize("model", [name for name in CLASSICAL if MODELS[name].takes("trainable")])
 def test_fine_tuning_starts_at_the_closed_form_and_stays_on_the_manifolds(model, tmp_path):
     trials, common = toy_trials(gain=1.1), {"fit__validation": 0, "model__trainable": True}
     closed = held_out(settings(model, model__trainable=False), trials)[1]
