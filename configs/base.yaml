@@ -19,5 +19,6 @@ preprocessing:
   xdawn: null          # filters for each class, to use Xdawn covariances
   shrinkage: 0.001     # towards the identity
   recenter: none       # pooled: by the training mean; domains: each training session by its own
-  mean_shrinkage: 0.0  # towards the mean, at the trial's own power; only with recentring
+  mean_shrinkage: 0.0  # towards the mean, at the trial's own power; only with recentring;
+                       # auto cross-validates 0, 0.5 and 0.9 where the eigenvalues are far apart
   reject: null         # such as 3: train without the trials whose z in a Riemannian potato is more

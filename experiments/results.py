@@ -54,15 +54,16 @@ def _p300(root: Path) -> data.Trials:
     return data.load_recordings(root / "p300", [1, 2], paradigm="p300", sfreq=128, skip=8)
 
 
-_STACKED = {"harmonics": 1, "bandwidth": 1.0, "stack_bands": True, "mean_shrinkage": 0.0}
+# Under a paradigm without presets, so that a model treats them as it does any covariances.
+_STACKED = {"bands": "stimuli", "bandwidth": 1.0, "stack_bands": True, "shrinkage": 0.01}
 STACKED = {f"preprocessing.{key}": value for key, value in _STACKED.items()}
 STUDIES = {
     "emg": Study(_arrays("emg"), "emg", "later_sessions"),
     "imagery": Study(_arrays("imagery"), "motor_imagery", "later_sessions"),
     "ssvep_subjects": Study(_ssvep, "ssvep", "cross_subject"),
     "ssvep_sessions": Study(_ssvep, "ssvep", "cross_session"),
-    "stacked_subjects": Study(_ssvep, "ssvep", "cross_subject", STACKED),
-    "stacked_sessions": Study(_ssvep, "ssvep", "cross_session", STACKED),
+    "stacked_subjects": Study(_ssvep, "rest", "cross_subject", STACKED),
+    "stacked_sessions": Study(_ssvep, "rest", "cross_session", STACKED),
     "physionet": Study(_physionet, "motor_imagery", "within_session"),
     "p300": Study(_p300, "p300", "within_session"),
 }

@@ -6,6 +6,7 @@ model:
   hidden: auto  # the units of the non-linear path beside the linear head; 0 for none
 preprocessing:
   recenter: pooled
+  mean_shrinkage: auto
 fit:
   keep_start: true
   optimizer: adamw

@@ -8,6 +8,7 @@ from spdnet.models._eegspdnet import EEGSPDNet
 from spdnet.models._green import Green
 from spdnet.models._head_start import smoothing_for
 from spdnet.models._matt import MAtt
+from spdnet.models._mean_shrinkage import mean_shrinkage_for
 from spdnet.models._phase_spdnet import PhaseSPDNet
 from spdnet.models._signal_spdnet import SignalSPDNet
 from spdnet.models._spdnet import SPDNet

@@ -12,6 +12,7 @@ from spdnet._core.devices import widen
 from spdnet.classical import class_weights
 from spdnet.linalg import congruence, eigh, unvectorize, vectorize
 
+LOG_FLOOR = 1e-4
 _SHRINKAGES = (1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 1.0)
 _FOLDS = 5
 _FEWEST_GROUPS = 3
@@ -51,35 +52,61 @@ def fit_head(
     likelihood, as a few trials cannot tell the best one. If the features are triangles of
     ``size`` × ``size`` matrices, half of the candidates are `_emphasized`.
     """
-    # Small, and full of factorizations that not every device has.
-    features, weights, y = widen(features.cpu()), widen(weights.cpu()), y.cpu()
-    used = weights > 0
-    features, weights, y = features[used], weights[used] / weights.sum(), y[used]
-    y = y.to(features) if y.is_floating_point() else y
+    features, y, weights, groups = _counted(features, y, weights, groups)
     if not isinstance(shrinkage, str):
         weight, bias = _candidates(features, y, weights, [shrinkage], None)
         return weight[0], bias[0]
     weight, bias = _candidates(features, y, weights, _SHRINKAGES, size)
-    held, outputs = _held_out(features, y, weights, size, _folds(y, groups.cpu()[used]))
+    held, outputs = _held_out(features, y, weights, size, _folds(y, groups))
     if len(held) == 0:  # a trial to each class, so that all candidates are alike
         held, outputs = torch.arange(len(y)), features @ weight.mT + bias.unsqueeze(1)
+    trials, priors = (y[held], weights[held]), _priors(y, weights)
+    gains, losses = _judge(outputs, *trials, priors)
+    shares = gains * (-len(held) * losses).softmax(0)
+    if not y.is_floating_point():
+        blend = torch.tensordot(shares, outputs, 1)
+        shares *= calibrate(blend, *trials, priors, smoothing_for(len(priors)), _LEAST_GAIN)[0]
+    return torch.tensordot(shares, weight, 1), shares @ bias + priors
+
+
+def held_out_loss(features: Tensor, y: Tensor, weights: Tensor, groups: Tensor) -> float:
+    """The cross-validated loss of the best head on these features; NaN without trials to spare."""
+    features, y, weights, groups = _counted(features, y, weights, groups)
+    held, outputs = _held_out(features, y, weights, None, _folds(y, groups))
+    if len(held) == 0:
+        return math.nan
+    return float(_judge(outputs, y[held], weights[held], _priors(y, weights))[1].min())
+
+
+def _counted(
+    features: Tensor, y: Tensor, weights: Tensor, groups: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The trials with a weight, on the CPU: not every device has the factorizations."""
+    features, weights, y = widen(features.cpu()), widen(weights.cpu()), y.cpu()
+    y, used = y.to(features) if y.is_floating_point() else y, weights > 0
+    return features[used], y[used], weights[used] / weights.sum(), groups.cpu()[used]
+
+
+def _priors(y: Tensor, weights: Tensor) -> Tensor:
+    """The logarithm of each class's share, or zero for each target."""
     if y.is_floating_point():
-        errors = (outputs - y[held]).square().mean(-1) @ weights[held]
-        shares = (-len(held) / 2 * errors.clamp_min(1e-300).log()).softmax(0)
-        return torch.tensordot(shares, weight, 1), shares @ bias
+        return weights.new_zeros(y.shape[1])
+    return weights.new_zeros(int(y.max()) + 1).index_add_(0, y, weights).log()
+
+
+def _judge(outputs: Tensor, y: Tensor, weights: Tensor, priors: Tensor) -> tuple[Tensor, Tensor]:
+    """Each candidate's best gain, and its negative log-likelihood a trial with that gain."""
+    if y.is_floating_point():
+        errors = (outputs - y).square().mean(-1) @ weights
+        return torch.ones_like(errors), errors.clamp_min(1e-300).log() / 2
     # Gains act on the evidence alone, so that without any the classes' shares decide.
-    priors = weights.new_zeros(bias.shape[1]).index_add_(0, y, weights).log()
-    trials = y[held], weights[held], priors
     units = 1 / outputs.std(-1).mean(-1).clamp_min(1e-30)
     fits = [
-        calibrate(unit * each, *trials, 0.0, _LEAST_GAIN)
+        calibrate(unit * each, y, weights, priors, 0.0, _LEAST_GAIN)
         for unit, each in zip(units, outputs, strict=True)
     ]
     gains, losses = weights.new_tensor(fits).unbind(1)
-    shares = units * gains * (-len(held) * losses).softmax(0)
-    blend = torch.tensordot(shares, outputs, 1)
-    shares *= calibrate(blend, *trials, smoothing_for(len(priors)), _LEAST_GAIN)[0]
-    return torch.tensordot(shares, weight, 1), shares @ bias + priors
+    return units * gains, losses
 
 
 def calibrate(

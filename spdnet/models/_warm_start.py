@@ -15,11 +15,10 @@ from spdnet._core.tensors import as_outputs
 from spdnet._core.torch_private import BatchNormBase
 from spdnet.classical import LDA, check_values
 from spdnet.linalg import eigh, product
-from spdnet.models._head_start import calibrate, contrasts, fit_head, ranks_in_class
+from spdnet.models._head_start import LOG_FLOOR, calibrate, contrasts, fit_head, ranks_in_class
 from spdnet.models._residual import Residual
 from spdnet.nn import BiMap, LogEig, RunningStatistics, Vectorize
 
-_LOG_FLOOR = 1e-4
 # These bound the start's time and memory. Gradient descent sees the other trials.
 _MOST_TRIALS = 4096
 _MOST_ELEMENTS = 2**25
@@ -157,7 +156,7 @@ class _LayerFits:
         if layer.out_features > size:
             self.unpadded[layer.out_features] = size
         elif layer.out_features < size and len(inputs[0]) == len(self.y):
-            X, log = inputs[0][..., :size, :size], LogEig(_LOG_FLOOR)
+            X, log = inputs[0][..., :size, :size], LogEig(LOG_FLOOR)
             parts = (product(self.contrasts[:, k].to(X), log(X[k]).flatten(1)) for k in blocks(X))
             offsets = reduce(torch.add, parts).unflatten(1, X.shape[1:])
             scatter = product(offsets, offsets).reshape(-1, *layer.weight.shape[:-2], size, size)

@@ -107,9 +107,10 @@ class Fitter:
         with seeded(settings.seed):
             labelled = rows if self.is_first_release else rows[train]
             decoder, X, domain = self._before_training(module, rows, labelled)
+            if (amount := module.preprocessing.mean_shrinkage) != self.preprocessing.mean_shrinkage:
+                note(f"Cross-validation chose a shrinkage of {amount:g} towards the mean.")
             model, y = module.model.to(self.device), module.coded(self.y[rows])
-            given = None if self.sample_weight is None else self.sample_weight[rows]
-            weights = self.task.weights(y, settings.fit.balance_classes, given).to(X.dtype)
+            weights = self._weights(y, rows).to(X.dtype)
             y = y.to(X.dtype) if y.is_floating_point() else y
             data = {"y": y, "domain": torch.from_numpy(domain), "weight": weights}
             data = {key: self._on_device(values) for key, values in data.items()}
@@ -177,7 +178,7 @@ class Fitter:
 
     def _features(self, steps: Preprocessing) -> Tensor:
         """Of all trials. Folds differ in their steps only where channels need gains."""
-        steps = dataclasses.replace(steps, reject=None)
+        steps = dataclasses.replace(steps, reject=None, mean_shrinkage=0.0)
         if self._kept is None or self._kept[0] != steps:
             X, prepare = self.trials.X, self._prepare(steps)
             if self.trials.is_covariance and steps.gains is None:
@@ -213,6 +214,8 @@ class Fitter:
         settings, trials = self.settings, self.trials
         features = self._features(module.preprocessing)
         module.fit_conditioning(features, self.y, self.domains, rows, labelled, self.sample_weight)
+        if settings.preprocessing.mean_shrinkage == "auto":
+            self._choose_mean_shrinkage(module, labelled)
         names, domain = np.unique(self.domains[rows], return_inverse=True)
         sizes = self._sizes(module.condition(features[rows[:1]]), len(names))
         arguments = self.record.arguments(settings.model.options, sizes | {"n_trials": len(rows)})
@@ -231,6 +234,22 @@ class Fitter:
             self.task.name,
         )
         return decoder, self._input(module, rows), domain
+
+    def _choose_mean_shrinkage(self, module: Pipeline, rows: np.ndarray) -> None:
+        if module.recentring is None or module.gives_signals:
+            return
+        from spdnet.models import bounded_sample, mean_shrinkage_for
+
+        size = self._features(module.preprocessing)[0].numel()
+        rows = rows[bounded_sample(self.y[rows], size).numpy()]
+        groups = torch.from_numpy(np.unique(self.domains[rows], return_inverse=True)[1])
+        X, y = self._input(module, rows), module.coded(self.y[rows])
+        amount = mean_shrinkage_for(X, y, self._weights(y, rows), groups)
+        module.preprocessing = dataclasses.replace(module.preprocessing, mean_shrinkage=amount)
+
+    def _weights(self, y: Tensor, rows: np.ndarray) -> Tensor:
+        given = None if self.sample_weight is None else self.sample_weight[rows]
+        return self.task.weights(y, self.settings.fit.balance_classes, given)
 
     def _amplitude(self, steps: Preprocessing, rows: np.ndarray) -> float:
         prepare = self._prepare(steps)

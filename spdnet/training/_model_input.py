@@ -42,7 +42,7 @@ class InputSettings:
     xdawn: int | None = bounded(None, 1)
     shrinkage: float = bounded(0.001, 0, 1)
     recenter: Literal["none", "pooled", "domains"] = "none"
-    mean_shrinkage: float = bounded(0.0, 0, 1)
+    mean_shrinkage: float | Literal["auto"] = bounded(0.0, 0, 1)
     reject: float | None = bounded(None, 1)
 
 
@@ -55,7 +55,7 @@ def choose_preprocessing(
         trials.n_chans,
         recenter="domains" if adapts and not model.adapts else options.recenter,
         shrinkage=options.shrinkage,
-        mean_shrinkage=options.mean_shrinkage,
+        mean_shrinkage=0.0 if options.mean_shrinkage == "auto" else options.mean_shrinkage,
         reject=options.reject,
     )
     if not trials.is_covariance:
