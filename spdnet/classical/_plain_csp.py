@@ -18,7 +18,9 @@ _CLEARANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-9}
 
 def solve_plain_csp(X: Any, y: Any, n_filters: int) -> tuple[np.ndarray, dict[str, Tensor]] | None:
     """The classes and the fitted tensors of `CSP`, or None."""
-    from scipy.linalg.lapack import dsygvd  # slow to import
+    # Slow to import. NumPy has another BLAS, whose idle threads would hold up these ones.
+    from scipy.linalg.blas import dgemm, sgemm
+    from scipy.linalg.lapack import dsygvd
 
     if not (type(X) is type(y) is np.ndarray and X.ndim == 3 and X.dtype in _CLEARANCE):
         return None
@@ -31,8 +33,9 @@ def solve_plain_csp(X: Any, y: Any, n_filters: int) -> tuple[np.ndarray, dict[st
     if len(classes) < 2 or sizes.sum() != count or not X[:, 0, 0].all():
         return None
     # A trial that is not finite or not symmetric leaves its mark on the mean of its class.
+    gemm = sgemm if X.dtype == np.float32 else dgemm
+    means = gemm(1, X.reshape(count, -1).T, (members / sizes).T).T.reshape(2, n, n)
     with np.errstate(all="ignore"):
-        means = ((members / sizes).astype(X.dtype) @ X.reshape(count, -1)).reshape(2, n, n)
         skew = (means - means.swapaxes(1, 2)).max()
     total = np.add(means[0], means[1], dtype=np.float64)
     power = total.diagonal()
@@ -40,9 +43,9 @@ def solve_plain_csp(X: Any, y: Any, n_filters: int) -> tuple[np.ndarray, dict[st
     if not (skew <= 8 * np.finfo(X.dtype).eps * lowest and highest <= SURELY_ALIKE * lowest):
         return None
     values, filters, failure = dsygvd(means[0], total)
-    clearance, entries = _CLEARANCE[X.dtype], filters.ravel("K")
+    clearance = _CLEARANCE[X.dtype]
     # The filters' sum of squares is the trace of the inverse, and bounds the least eigenvalue.
-    if failure or not (entries @ entries) * power.sum() * clearance < 1:
+    if failure or not np.square(filters).sum() * power.sum() * clearance < 1:
         return None
     gaps = (values - 0.5) ** 2
     order = (-gaps).argsort(kind="stable")
@@ -55,7 +58,7 @@ def solve_plain_csp(X: Any, y: Any, n_filters: int) -> tuple[np.ndarray, dict[st
     logits = np.log(values / (1 - values)) ** 2
     fitted = {
         "basis_": filters,
-        "mixing_": filters @ total,
+        "mixing_": dgemm(1, total.T, filters.T).T,
         "rotation_": np.eye(n, min(n_filters, n)),
         "eigenvalues_": values,
         "riemann_shares_": logits / logits.sum(),

@@ -92,7 +92,7 @@ def solves_by_size(n: int) -> bool:
 
 def checks_in_lanes(X: Tensor) -> bool:
     """Whether our kernel tests X for definiteness. It takes as long for one matrix as for many."""
-    return _takes_kernel(X, lambda count, n: n <= min(48 + 16 * count, LARGEST_IN_LANES))
+    return _takes_kernel(X, lambda count, n: n <= min(48 + 16 * count, _LARGEST_SOLVED))
 
 
 def allows_kernels(X: Tensor) -> bool:

@@ -63,12 +63,12 @@ def _is_worth_a_kernel(itemsize: int, *shapes: Shape) -> bool:
         return False
     if any(shape[-2] < 4 or shape[-2] * shape[-1] > _MOST_ENTRIES for shape in shapes):
         return False
-    if min(min(shape[-2:]) for shape in shapes) >= _BLAS_SIZE:
-        return False
     if math.prod(batch_shape(*shapes) or [0]) < _FEWEST_MATRICES:
         return False
     from spdnet.linalg import _kernels
 
+    if min(min(shape[-2:]) for shape in shapes) >= _BLAS_SIZE and _kernels.blas_fills_registers():
+        return False
     return shapes[-1][-1] * itemsize >= _kernels.register_bytes()
 
 
@@ -145,7 +145,7 @@ def _run_chain(
     out, A = C.new_empty(layout.shape), left[0] if len(left) == 2 else None
     work = _kernels.Work(_kernels.multiply, layout.runs, layout.sizes, layout.scratch)
     runs_along = A is None and not mirror and left[0].stride(-1) == C.stride(-2) == 1
-    if runs_along and C.shape[-2] >= _LONG_ROW:
+    if runs_along and C.shape[-2] >= max(_LONG_ROW, 2 * C.shape[-1]):
         work = work._replace(body=_kernels.multiply_long_rows, scratch=(_kernels.SUM_VECTORS, 0))
         work.launch(out, left[0], C)
     else:

@@ -67,6 +67,15 @@ def test_congruence(batches, n, m, dtype, layout):
     assert_matches(congruence, lambda X, W: W.mT @ X @ W, X + X.mT, W, node="_Congruence")
 
 
+@pytest.mark.parametrize("n", [128, 221])
+def test_large_matrices_where_blas_is_the_slower(n, monkeypatch):
+    monkeypatch.setattr("spdnet.linalg._kernels.blas_fills_registers", lambda: False)
+    _small_products._is_worth_a_kernel.cache_clear()
+    X, W = draw((8,), n, n), draw((), n, n)
+    assert_matches(congruence, lambda X, W: W.mT @ X @ W, X + X.mT, W, node="_Congruence")
+    assert_matches(product, torch.matmul, X, X.mT, node="_Product")
+
+
 @given(sizes, st.integers(4, 300), dtypes, layouts)
 def test_scatter(rows, columns, dtype, layout):
     def reference(X):

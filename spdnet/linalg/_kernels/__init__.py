@@ -15,6 +15,7 @@ from spdnet.linalg._kernels._launch import (
     FIRST_POINTER,
     Work,
     align,
+    blas_fills_registers,
     lanes_of,
     register_bytes,
     run_jobs,

@@ -49,6 +49,13 @@ def register_bytes() -> int:
     return int(bits) // 8
 
 
+@functools.cache
+def blas_fills_registers() -> bool:
+    """False for MKL on an AMD processor with AVX-512, which it leaves unused."""
+    is_amd = binding.get_host_cpu_features().get("sse4a")
+    return not (is_amd and register_bytes() == 64 and torch.backends.mkl.is_available())
+
+
 @intrinsic(prefer_literal=True)
 def _read_job(typing: Any, job: Any, bits: Any, register: Any, n_tensors: Any) -> Any:
     """``skip``, and the kernel's arguments from ``sizes`` on."""
