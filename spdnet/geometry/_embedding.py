@@ -120,7 +120,7 @@ def matrix_mean(
     X = _checked_data(X)
     wide = widen(X)  # the embedding squares the data's condition number
     shares = normalize_weights(weights, wide)
-    alpha = typical_alpha(wide) if alpha is None else tensor_like(alpha, wide)
+    alpha = typical_alpha(wide, shares) if alpha is None else tensor_like(alpha, wide)
     embedded = embed(wide, checked_alpha(wide, alpha.unsqueeze(-1)))
     return extract_matrix(get_metric("riemann").mean(embedded, shares), X.shape[-2]).to(X.dtype)
 
@@ -135,10 +135,11 @@ def embed(X: Tensor, alpha: Tensor) -> Tensor:
     return alpha * torch.cat([top, bottom], -2)
 
 
-def typical_alpha(X: Tensor) -> Tensor:
+def typical_alpha(X: Tensor, weights: Tensor | None = None) -> Tensor:
     """The default α, (...), for sets (..., N, R, C): it follows their scale, not their outliers."""
     values = _singular_values(X)
-    median, largest = values[..., 0].quantile(0.5, -1), values[..., 0].amax(-1)
+    sizes = values[..., 0] if weights is None else values[..., 0].where(weights > 0, torch.nan)
+    median, largest = sizes.nanquantile(0.5, -1), sizes.nan_to_num().amax(-1)
     scale = torch.where(median > 0, median, torch.where(largest > 0, largest, 1))
     steps = torch.arange(_ALPHA_CANDIDATES, dtype=X.dtype, device=X.device)
     candidates = _ALPHA_IN_MEDIANS * scale.unsqueeze(-1) * (1 + _CLEARANCE * steps)

@@ -76,6 +76,8 @@ def test_geodesics_and_means_are_those_of_pyriemann():
     assert relative_error(matrix_mean(X, weights, 6.0), expected) < 1e-7
     assert_close(matrix_geodesic(X[0], X[1], 0.5), matrix_mean(X[:2]))
     assert relative_error(matrix_mean(X, alpha=1e3), X.mean(0)) < 1e-4
+    with_unused = torch.cat([X, 100 * X]), [1] * len(X) + [0] * len(X)
+    assert relative_error(matrix_mean(*with_unused), matrix_mean(X)) < 1e-7
 
 
 def test_gradients_equal_finite_differences():
