@@ -85,7 +85,8 @@ class _OnSignals(nn.Module):
 
         super().__init__()
         self.n_bands = len(BANK) if name == "TensorCSPNet" else 1
-        size, network = n_chans // self.n_bands, getattr(spd_learn.models, name)
+        # The first call only inspects the network, and comes before the bands are stacked.
+        size, network = max(n_chans // self.n_bands, 1), getattr(spd_learn.models, name)
         options = {"n_patches": 2, "n_freqs": self.n_bands, "dims": (size,) * 4}
         options = options if self.n_bands > 1 else {}
         self.network = network(n_chans=size, n_outputs=n_outputs, **options)
