@@ -6,6 +6,8 @@ fit:
   warm_shrinkage: auto   # of that discriminant, from 0 to 1; auto cross-validates it
   keep_start: false      # go back to the start unless the steps clearly help on the validation
                          # trials; either way, end by learning from those trials too
+  small_steps: false     # true keeps auto rates and epochs small after that start, as they always are
+                         # for fewer than 300 trials
   optimizer: adam        # adamw or sgd
   lr: 0.001              # small, for a warm start; random weights need about 0.01 for both rates
   manifold_lr: 0.001     # of orthogonal and SPD parameters

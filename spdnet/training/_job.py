@@ -27,6 +27,7 @@ class FitSettings:
     warm_start: bool = True
     warm_shrinkage: float | Literal["auto"] = bounded(0.9, 0, 1)
     keep_start: bool = False
+    small_steps: bool = False
     optimizer: Literal["adam", "adamw", "sgd"] = "adam"
     lr: float | Literal["auto"] = bounded(0.001, 0)
     manifold_lr: float | Literal["auto"] = bounded(0.001, 0)
@@ -105,11 +106,11 @@ class Job:
         epochs = min(max(math.ceil(_STEPS / math.ceil(len(self.train) / size)), 15), 60)
         if self.is_pretrained:
             lr, manifold_lr, epochs = 4e-3, 1e-3, min(epochs, 30)
-        elif n_trials >= _MANY_TRIALS:
-            lr, manifold_lr = 4e-3, 1e-3 if settings.warm_start else 1e-2
-        elif settings.warm_start:
+        elif settings.warm_start and (settings.small_steps or n_trials < _MANY_TRIALS):
             # No trials can be spared to check the steps, so they must not undo the start.
             lr, manifold_lr, epochs = 1e-4, 1e-3, 10
+        elif n_trials >= _MANY_TRIALS:
+            lr, manifold_lr = 4e-3, 1e-3 if settings.warm_start else 1e-2
         else:
             lr, manifold_lr = 1e-2, 1e-2
         rules: dict[str, Any] = {"lr": lr, "manifold_lr": manifold_lr, "batch_size": size}

@@ -99,6 +99,16 @@ def test_shrinkage_to_the_mean_keeps_each_trials_power_and_halves_the_rest():
     torch.testing.assert_close(shrunk, (plain + plain.mean(-1, keepdim=True)) / 2)
 
 
+@pytest.mark.parametrize("model", ["spdnet", "signal_spdnet"])
+def test_the_ssvep_presets_let_random_weights_learn(model):
+    config, trials = shipped(model, "ssvep"), flicker(120)
+    config["fit"]["warm_start"] = False
+    fitter, (train, test) = fitter_of(config, trials), data.hold_out(trials.y, 0.5)
+    logits = fitter.logits(fitter.fit(train)[0], test)
+    # Guessing gets 45 of 60 trials right less than once in 10,000 times.
+    assert fitter.task.score(trials.y[test], logits)["accuracy"] >= 0.75
+
+
 @pytest.mark.parametrize(("n_trials", "validates"), [(299, False), (300, True)])
 def test_only_a_large_training_set_gives_up_trials_for_validation(n_trials, validates):
     config = shipped("spdnet", "motor_imagery")

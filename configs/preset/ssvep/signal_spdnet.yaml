@@ -10,7 +10,5 @@ preprocessing:
   recenter: none
   mean_shrinkage: 0.0
 fit:
-  lr: 0.0001
+  small_steps: true
   batch_size: 32
-trainer:
-  max_epochs: 10

@@ -5,7 +5,5 @@ model:
   hidden: 0
   dims: [24]
 fit:
-  lr: 0.0001
+  small_steps: true
   batch_size: 32
-trainer:
-  max_epochs: 10
