@@ -12,4 +12,6 @@ preprocessing:
   recenter: pooled
   mean_shrinkage: 0.5
 fit:
+  # Steps that fit the training subjects closely do not carry over to new ones.
   validation: 0
+  small_steps: true

@@ -109,6 +109,21 @@ def test_the_ssvep_presets_let_random_weights_learn(model):
     assert fitter.task.score(trials.y[test], logits)["accuracy"] >= 0.75
 
 
+@pytest.mark.parametrize("model", ["spdnet", "tensor_cspnet", "graph_cspnet", "diagonal_net"])
+def test_unchecked_steps_do_not_undo_the_start_on_new_ssvep_subjects(data_dir, model):
+    events = ["1:rest", "2:13", "3:21", "4:17"]
+    trials = data.load_recordings(data_dir / "ssvep", events, paradigm="ssvep")
+    fitter, starts, lost = fitter_of(shipped(model, "ssvep") | {"adapt": True}, trials), [], []
+    for fold in data.folds(trials, "cross_subject")[:4]:
+        decoders = fitter.fit(fold.train, None, starts.append)[0], starts[-1]
+        end, start = (
+            fitter.task.score(trials.y[fold.test], fitter.logits(decoder, fold.test))["accuracy"]
+            for decoder in decoders
+        )
+        lost.append(start - end)
+    assert np.mean(lost) < 0.05  # two standard errors of a score on these 256 trials
+
+
 @pytest.mark.parametrize(("n_trials", "validates"), [(299, False), (300, True)])
 def test_only_a_large_training_set_gives_up_trials_for_validation(n_trials, validates):
     config = shipped("spdnet", "motor_imagery")
