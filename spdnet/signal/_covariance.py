@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spdnet._core.blocks import in_blocks
 from spdnet._core.tensors import accepts_arrays, as_tensor, can_read, check_signals
 from spdnet.linalg import identity_like, mean_eigenvalue, scatter, symmetrize
 from spdnet.signal._robust import m_estimate
@@ -41,16 +42,13 @@ def covariance(X: Tensor, estimator: str = "scm") -> Tensor:
     check_signals(X)
     if estimator in ("tyl", "hub"):
         return m_estimate(X, estimator)
+    if estimator == "sch":  # its fourth moments copy X several times
+        return in_blocks(_shrunk_to_diagonal, X, 8) if X.ndim > 2 else _shrunk_to_diagonal(X)
     sample = scatter(X) / X.shape[-1]
     if estimator == "scm":
         return sample
-    if estimator in ("corr", "sch"):
-        power = sample.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-        gains = torch.where(power > 0, power, 1).rsqrt()
-        correlations = symmetrize(sample * gains * gains.mT)
-        if estimator == "corr":
-            return correlations
-        return _shrink_to_diagonal(sample, correlations, (X - X.mean(-1, keepdim=True)) * gains)
+    if estimator == "corr":
+        return _correlations(sample)[0]
     # The amounts are ratios of fourth powers, which underflow unless the scale is taken out.
     scale = mean_eigenvalue(sample).clamp_min(torch.finfo(X.dtype).tiny)
     normalized, (n_channels, n_times) = sample / scale[..., None, None], X.shape[-2:]
@@ -116,10 +114,18 @@ def ledoit_wolf_amount(
     return _share((fourth_moment - squared_norm) / n_samples, spread)
 
 
-def _shrink_to_diagonal(sample: Tensor, correlations: Tensor, standardized: Tensor) -> Tensor:
+def _correlations(sample: Tensor) -> tuple[Tensor, Tensor]:
+    """And the gains ``(..., n, 1)`` that standardize the channels."""
+    power = sample.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    gains = torch.where(power > 0, power, 1).rsqrt()
+    return symmetrize(sample * gains * gains.mT), gains
+
+
+def _shrunk_to_diagonal(X: Tensor) -> Tensor:
     """The amount is the sampling variance of the correlations, over their sum of squares."""
-    n_times, off_diagonal = standardized.shape[-1], 1 - identity_like(sample)
-    squares = standardized.square()
+    n_times, sample = X.shape[-1], scatter(X) / X.shape[-1]
+    (correlations, gains), off_diagonal = _correlations(sample), 1 - identity_like(sample)
+    squares = ((X - X.mean(-1, keepdim=True)) * gains).square()
     products = (squares.sum(-2).square() - squares.square().sum(-2)).mean(-1)
     size = (correlations * off_diagonal).square().sum((-2, -1))
     freedom = max(n_times - 1, 1)

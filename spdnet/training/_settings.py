@@ -1,5 +1,7 @@
 """A run's settings: the shipped configs without Hydra, and the record that they are read into."""
 
+import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import resources
@@ -91,6 +93,11 @@ def shipped(model: str, paradigm: str, read: Callable[[str], Any] = shipped_file
     check_paradigm(paradigm)
     if model != CUSTOM:
         look_up(model)
+    return copy.deepcopy(_merged(model, paradigm, read))
+
+
+@functools.lru_cache(maxsize=64)  # parsing the files takes as long as a small fit
+def _merged(model: str, paradigm: str, read: Callable[[str], Any]) -> dict[str, Any]:
     names = ("base", "fit", f"model/{model}", f"paradigm/{paradigm}", f"preset/{paradigm}/{model}")
     merged: Any = OmegaConf.to_container(OmegaConf.merge(*filter(None, map(read, names))))
     return merged
