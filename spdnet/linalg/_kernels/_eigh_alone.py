@@ -30,6 +30,7 @@ from spdnet.linalg._kernels._launch import Work, lanes_of
 from spdnet.linalg._kernels._matrices import normalize, row_of, symmetric_part
 
 # In bytes: a larger block of lanes waits for memory. Without vectors, it touches a third as much.
+# In float32 it holds twice the matrices, and so is worth a longer wait.
 _LARGEST_BLOCK = 2_000_000
 
 
@@ -138,7 +139,7 @@ def solving(X: Any, by_size: bool, with_vectors: bool = True) -> Work:
     """
     n, lanes, work = X.shape[-1], lanes_of(X.dtype), solving_in_lanes(X)
     is_light = not (with_vectors or by_size)
-    if work.scratch_bytes(X.dtype) > _LARGEST_BLOCK * (3 if is_light else 1):
+    if work.scratch_bytes(X.dtype) > _LARGEST_BLOCK * (3 if is_light else 8 // X.dtype.itemsize):
         return solving_alone(X)
     # A block of lanes, full or not, takes as long as this many matrices one by one.
     block = 3 + lanes * n / (400 if is_light else 160)
