@@ -1,6 +1,5 @@
 """A run's settings: the shipped configs without Hydra, and the record that they are read into."""
 
-import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -83,9 +82,14 @@ def _model_settings(config: Config) -> ModelSettings:
     return ModelSettings(name, options)
 
 
+@functools.cache  # parsing takes as long as a small fit
+def _parsed(text: str) -> Any:
+    return OmegaConf.create(text)
+
+
 def shipped_file(name: str) -> Any:
     file = resources.files("spdnet.configs").joinpath(f"{name}.yaml")
-    return OmegaConf.create(file.read_text("utf-8")) if file.is_file() else None
+    return _parsed(file.read_text("utf-8")) if file.is_file() else None
 
 
 def shipped(model: str, paradigm: str, read: Callable[[str], Any] = shipped_file) -> dict[str, Any]:
@@ -93,11 +97,6 @@ def shipped(model: str, paradigm: str, read: Callable[[str], Any] = shipped_file
     check_paradigm(paradigm)
     if model != CUSTOM:
         look_up(model)
-    return copy.deepcopy(_merged(model, paradigm, read))
-
-
-@functools.lru_cache(maxsize=64)  # parsing the files takes as long as a small fit
-def _merged(model: str, paradigm: str, read: Callable[[str], Any]) -> dict[str, Any]:
     names = ("base", "fit", f"model/{model}", f"paradigm/{paradigm}", f"preset/{paradigm}/{model}")
     merged: Any = OmegaConf.to_container(OmegaConf.merge(*filter(None, map(read, names))))
     return merged
