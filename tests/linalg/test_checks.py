@@ -48,7 +48,8 @@ def test_one_bad_matrix_among_thousands_is_named(fault, dtype):
 def test_average_referencing_is_always_noticed(n, dtype):
     signals = torch.randn(500, n, 200, dtype=dtype) * torch.rand(n, 1).add(0.3)
     signals -= signals.mean(1, keepdim=True)
-    X = signals @ signals.mT
+    # Rounded once: the error of a float32 sum depends on the order in which BLAS adds.
+    X = (signals.double() @ signals.double().mT).to(dtype)
     assert find_faults(X).all()
     assert not find_faults(X, definite=False).any()
     with pytest.raises(ValueError, match=f"rank is {n - 1} of {n}"):
