@@ -57,8 +57,9 @@ def test_small_eigenvalues_that_hold_the_signal_stay():
 
 
 def test_nothing_is_chosen_for_similar_matrices_or_a_trial_a_class():
-    trials = toy_trials(gain=1.1)
-    assert amount(NetworkClassifier(max_epochs=1).fit(trials.X, trials.y)) == 0
+    for seed in range(8):  # cross-validation alone would shrink some of these by chance
+        trials = toy_trials(gain=1.1, seed=seed)
+        assert amount(NetworkClassifier(max_epochs=1).fit(trials.X, trials.y)) == 0
     assert amount(NetworkClassifier(max_epochs=1).fit(*few_samples(2))) == 0
 
 
