@@ -88,7 +88,6 @@ def rows(device: torch.device) -> Iterator[Row]:
 
 
 def report(device: torch.device) -> None:
-    print(f"{CHANNELS} channels, {TIMES} samples a trial.\n")
     print_rows(rows(device))
 
 
